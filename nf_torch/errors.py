@@ -1,0 +1,59 @@
+"""The errors that a user can cause, and the checks that raise them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """A wrong argument, config or file. The message names the cause and the remedy."""
+
+
+class UnsupportedInput(InputError):
+    """Valid input that this estimator cannot use. A comparison skips such a baseline."""
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> int:
+    """Return `value` if it is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} is {value!r}; give a whole number of at least {minimum}.")
+    return int(value)
+
+
+def check_number(name: str, value: object) -> float:
+    """Return `value` if it is a finite number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} is {value!r}; give a finite number.")
+    return float(value)
+
+
+def check_positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    """Return `value` if it is a finite number above zero."""
+    number = check_number(name, value)
+    if number < 0 or (number == 0 and not or_zero):
+        raise InputError(f"{name} is {value!r}; give a number {'of at least' if or_zero else 'above'} 0.")
+    return number
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return `value` if it is a boolean, 0 or 1. A typo such as 'flase' would count as true."""
+    if value not in (True, False):
+        raise InputError(f"{name} is {value!r}; give true or false.")
+    return bool(value)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}; choose from {', '.join(choices)}.")
+    return value
+
+
+def check_range(name: str, value: object) -> tuple[float, float]:
+    """Return `value` as (low, high) if it is two finite numbers in ascending order."""
+    if isinstance(value, str) or not isinstance(value, Collection) or len(value) != 2:
+        raise InputError(f"{name} is {value!r}; give two numbers, [low, high].")
+    low, high = (check_number(name, end) for end in value)
+    if low >= high:
+        raise InputError(f"{name} is [{low:g}, {high:g}], an empty range; give [low, high] with low < high.")
+    return low, high

@@ -1,0 +1,1 @@
+"""The array, its channels, and the front ends that measure them."""

@@ -1,0 +1,90 @@
+"""The four receiver architectures that the simulator offers."""
+
+import numpy as np
+import torch
+
+from nf_torch.errors import InputError, check_count, check_flag
+from nf_torch.physics.draws import Draws
+from nf_torch.physics.front_end import FrontEnd
+from nf_torch.physics.system import System
+
+
+def _check_measurements(system: System, num_measurements: int) -> None:
+    if check_count("front_end.num_measurements", num_measurements) > system.num_antennas:
+        raise InputError(
+            f"front_end.num_measurements is {num_measurements}, more than the {system.num_antennas} antennas; "
+            f"set it to {system.num_antennas} or less."
+        )
+
+
+class TwoSubarrays(FrontEnd):
+    """The paper's front end: two runs of P/2 antennas, the first of which starts at antenna 0.
+
+    Args:
+        num_measurements: P, even.
+        offset: The first antenna of the second run, δ / d. Default: the run ends the array.
+    """
+
+    def __init__(self, system: System, num_measurements: int = 128, offset: int | None = None) -> None:
+        _check_measurements(system, num_measurements)
+        if num_measurements % 2 or num_measurements < 4:
+            raise InputError(
+                f"front_end.num_measurements is {num_measurements}; two equal subarrays need an even number from 4 up."
+            )
+        size = num_measurements // 2
+        last = system.num_antennas - size
+        offset = last if offset is None else check_count("front_end.offset", offset)
+        if not size <= offset <= last:
+            raise InputError(f"front_end.offset is {offset}; give {size} to {last}, so that the subarrays fit.")
+        mask = torch.zeros(system.num_antennas, dtype=torch.bool)
+        mask[:size] = mask[offset : offset + size] = True
+        super().__init__(system, antenna_mask=mask)
+        self.has_two_subarrays = True  # Also when they touch.
+
+
+class FullArray(FrontEnd):
+    """One RF chain per antenna: Φ = I."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system, antenna_mask=torch.ones(system.num_antennas))
+
+
+class _RandomFrontEnd(FrontEnd):
+    """Draws its Φ from the seed given to `observe`. The Φ that was used is `Pilots.front_end`."""
+
+    _argument: str
+
+    def __init__(self, system: System, num_measurements: int = 128, per_trial: bool = True) -> None:
+        _check_measurements(system, num_measurements)
+        self.per_trial = check_flag("front_end.per_trial", per_trial)
+        self._shape = (num_measurements, system.num_antennas)
+        super().__init__(system, **self._draw_all(Draws(seed=0)))
+
+    def _draw(self, generator: np.random.Generator) -> np.ndarray:
+        raise NotImplementedError
+
+    def _draw_all(self, draws: Draws) -> dict[str, np.ndarray]:
+        return {self._argument: np.stack([self._draw(generator) for generator in draws.generators("front_end")])}
+
+    def for_draws(self, draws: Draws) -> FrontEnd:
+        return FrontEnd(self.system, **self._draw_all(draws if self.per_trial else Draws(draws.seed)))
+
+
+class RandomSelection(_RandomFrontEnd):
+    """P antennas chosen at random, anew for each trial unless `per_trial` is false."""
+
+    _argument = "antenna_mask"
+
+    def _draw(self, generator: np.random.Generator) -> np.ndarray:
+        measurements, antennas = self._shape
+        return generator.permutation(antennas) < measurements
+
+
+class Hybrid(_RandomFrontEnd):
+    """One-bit phase shifters, ±1/√N at random, anew for each trial unless `per_trial` is false."""
+
+    _argument = "combiner"
+
+    def _draw(self, generator: np.random.Generator) -> np.ndarray:
+        weight = np.float32(self._shape[1] ** -0.5)
+        return np.where(generator.integers(2, size=self._shape, dtype=bool), weight, -weight)

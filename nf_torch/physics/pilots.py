@@ -1,0 +1,83 @@
+"""What the receiver hands to an estimator, and how several users' pilots share the air."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from nf_torch.errors import InputError
+from nf_torch.tensors import Index, phasor, take
+
+if TYPE_CHECKING:
+    from nf_torch.physics.front_end import FrontEnd
+
+
+@dataclass(frozen=True, init=False)
+class Pilots:
+    """Measurements y = Φ h + noise. They never hold the truth.
+
+    Args:
+        y: [trials, subcarriers, measurements], complex64 or complex128.
+        front_end: Φ, shared or one per trial.
+        noise_variance: Of one measurement: a number, [trials], or None if unknown.
+    """
+
+    y: Tensor
+    front_end: "FrontEnd"
+    noise_variance: Tensor | None
+
+    def __init__(self, y: Tensor, front_end: "FrontEnd", noise_variance: Tensor | float | None = None) -> None:
+        check_signal("y", y, front_end.system.num_subcarriers, front_end.num_measurements, "measurements")
+        if front_end.num_trials not in (1, len(y)):
+            raise InputError(f"y has {len(y)} trials but the front end has {front_end.num_trials}; make them agree.")
+        if noise_variance is not None:
+            # Double precision, because the variance of a real channel can be below the float32 range.
+            noise_variance = torch.as_tensor(noise_variance, dtype=torch.float64, device=y.device).flatten()
+            if len(noise_variance) not in (1, len(y)) or not (noise_variance.isfinite() & (noise_variance >= 0)).all():
+                raise InputError("noise_variance must be one finite number ≥ 0, or one per trial; omit it if unknown.")
+            noise_variance = noise_variance.expand(len(y))
+        vars(self).update(y=y, front_end=front_end, noise_variance=noise_variance)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, trials: Index) -> "Pilots":
+        noise = None if self.noise_variance is None else self.noise_variance[trials]
+        return Pilots(take(self.y, trials), self.front_end[trials], noise)
+
+    def to(self, device: torch.device | str) -> "Pilots":
+        """The same pilots on another device."""
+        return Pilots(self.y.to(device), self.front_end, self.noise_variance)
+
+
+def check_signal(name: str, signal: Tensor, subcarriers: int, width: int, last_axis: str) -> None:
+    """Refuse anything but a complex tensor [trials, subcarriers, width]."""
+    if not isinstance(signal, Tensor) or signal.dtype not in (torch.complex64, torch.complex128):
+        raise InputError(f"{name} is not a complex tensor; give a complex64 or complex128 torch.Tensor.")
+    if signal.ndim != 3 or signal.shape[1:] != (subcarriers, width) or len(signal) == 0:
+        raise InputError(
+            f"{name} has shape {list(signal.shape)}; give [trials, {subcarriers} subcarriers, {width} {last_axis}]."
+        )
+
+
+def _sequences(num_users: int, like: Tensor) -> Tensor:
+    """Orthonormal DFT pilots, [symbols, users]."""
+    index = torch.arange(num_users, dtype=like.dtype.to_real(), device=like.device)
+    return phasor(2 * torch.pi / num_users * (index[:, None] * index % num_users)) / num_users**0.5
+
+
+def superpose(signals: Tensor, num_users: int) -> Tensor:
+    """What arrives when each `num_users` consecutive trials [trials, values] send at once.
+
+    Returns [groups, symbols, values]. Silent users fill up the last group.
+    """
+    silent = -len(signals) % num_users
+    groups = (F.pad(signals, (0, 0, 0, silent)) if silent else signals).unflatten(0, (-1, num_users))
+    return _sequences(num_users, signals) @ groups
+
+
+def separate(received: Tensor) -> Tensor:
+    """Each user's signal [groups × users, values], by correlation with its pilot sequence."""
+    return (_sequences(received.shape[1], received).mH @ received).flatten(0, 1)

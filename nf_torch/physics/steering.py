@@ -1,0 +1,43 @@
+"""Steering vectors, and channels as sums of them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nf_torch.physics.band import band_of
+from nf_torch.physics.geometry import path_difference
+from nf_torch.physics.system import SPEED_OF_LIGHT, System
+from nf_torch.tensors import phasor
+
+
+def antenna_positions(system: System, like: Tensor) -> Tensor:
+    """x_n, [antennas], in metres, with the precision and device of `like`."""
+    return torch.arange(system.num_antennas, dtype=like.dtype.to_real(), device=like.device) * system.spacing
+
+
+def steering_vector(system: System, cos_angle: Tensor, distance: Tensor) -> Tensor:
+    """The paper's b_N(θ, r) on every subcarrier: [..., subcarriers, antennas].
+
+    `cos_angle` and `distance` (metres, `inf` for the far field) are [...], seen from antenna 0.
+    """
+    x = antenna_positions(system, cos_angle)
+    frequencies = system.carrier_frequency + system.offsets * system.beam_squint
+    wavenumbers = torch.tensor(2 * math.pi * frequencies / SPEED_OF_LIGHT).to(x)
+    difference = path_difference(x, cos_angle[..., None, None], 1 / distance[..., None, None])
+    return phasor(-wavenumbers[:, None] * difference)
+
+
+def carrier_steering(system: System, cos_angle: Tensor, inverse_distance: Tensor) -> Tensor:
+    """Dictionary atoms [..., antennas], at the mean subcarrier alone, from u and ρ [...]."""
+    x = antenna_positions(system, cos_angle)
+    return phasor(-system.wavenumber * path_difference(x, cos_angle[..., None], inverse_distance[..., None]))
+
+
+def sum_of_paths(system: System, cos_angle: Tensor, inverse_distance: Tensor, gain: Tensor) -> Tensor:
+    """Channels [trials, subcarriers, antennas].
+
+    From u and ρ [trials, paths], and `gain` [trials, paths, subcarriers], which includes each delay.
+    """
+    band = band_of(system, cos_angle.dtype, cos_angle.device)
+    return band.synthesize(gain, band.atoms(antenna_positions(system, gain)[None], cos_angle, inverse_distance))

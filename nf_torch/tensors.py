@@ -1,0 +1,113 @@
+"""Tensor helpers that every folder shares."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+Index = Tensor | slice
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """A frozen record whose tensors all have the trials on their first axis."""
+
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """Apply `function` to each tensor, together with the same tensor of `others`."""
+        changes: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            peers = [getattr(other, name) for other in others]
+            if isinstance(value, Batch):
+                changes[name] = value.map(function, *peers)
+            elif isinstance(value, Tensor):
+                changes[name] = function(value, *peers)
+        return dataclasses.replace(self, **changes)
+
+    def __getitem__(self, trials: Index) -> Self:
+        return self.map(lambda tensor: take(tensor, trials))
+
+    def put(self, trials: Tensor, other: Self) -> Self:
+        """A copy in which the trials with these indices are replaced by `other`."""
+        return self.map(lambda old, new: old.index_copy(0, trials, new), other)
+
+    @classmethod
+    def cat(cls, parts: Sequence[Self], dim: int = 0) -> Self:
+        """Join records along one axis of each tensor."""
+        if len(parts) == 1:
+            return parts[0]
+        return parts[0].map(lambda *tensors: torch.cat(tensors, dim), *parts[1:])
+
+
+def take(tensor: Tensor, trials: Index) -> Tensor:
+    """`tensor[trials]`, by the faster `index_select` where that applies."""
+    if isinstance(trials, Tensor) and trials.dtype == torch.long and trials.ndim == 1:
+        return tensor.index_select(0, trials)
+    return tensor[trials]
+
+
+def where_true(mask: Tensor) -> Tensor:
+    """The indices at which a one-dimensional mask holds."""
+    return mask.nonzero()[:, 0]
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """`values[t, index[t]]` for each trial t: [trials, choices, ...] to [trials, ...]."""
+    return values[torch.arange(len(index), device=index.device), index]
+
+
+def phasor(phase: Tensor) -> Tensor:
+    """exp(j phase). Faster than `torch.polar` and `torch.exp`."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def power(values: Tensor) -> Tensor:
+    """|values|², with a finite gradient at zero."""
+    return torch.addcmul(values.real.square(), values.imag, values.imag)
+
+
+def energy(values: Tensor, axes: int = 1) -> Tensor:
+    """The sum of |values|² over the last `axes` axes, in one pass over memory."""
+    parts = torch.view_as_real(values.resolve_conj()).flatten(-axes - 1)
+    return torch.linalg.vector_norm(parts, dim=-1).square()
+
+
+def peak_amplitude(values: Tensor) -> Tensor:
+    """Each trial's largest real or imaginary part: a scale that cannot underflow. 0 for a zero trial."""
+    parts = torch.view_as_real(values.detach().resolve_conj()).flatten(1)
+    return torch.maximum(parts.amax(1), -parts.amin(1))
+
+
+def scaled(values: Tensor, factor: Tensor) -> Tensor:
+    """Complex `values` [trials, ...] times a real `factor` [trials], without complex arithmetic."""
+    parts = torch.view_as_real(values.resolve_conj())
+    return torch.view_as_complex((parts * factor.to(parts.dtype).view(-1, *[1] * values.ndim)).contiguous())
+
+
+def normalised(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each trial over its peak amplitude, and that amplitude. A zero trial stays zero."""
+    amplitude = peak_amplitude(values)
+    return scaled(values, 1 / nonzero(amplitude)), amplitude
+
+
+def nonzero(values: Tensor) -> Tensor:
+    """`values` with 1 in place of 0: a divisor for numerators that vanish with it."""
+    return torch.where(values == 0, 1, values)
+
+
+def constant(build: Callable[P, R]) -> Callable[P, R]:
+    """Cache tensors that depend on hashable arguments only.
+
+    They are built outside inference mode, or a later training step could not use them.
+    """
+
+    @functools.wraps(build)
+    def outside_inference_mode(*args: P.args, **kwargs: P.kwargs) -> R:
+        with torch.inference_mode(False):
+            return build(*args, **kwargs)
+
+    return functools.lru_cache(maxsize=16)(outside_inference_mode)  # type: ignore[return-value]
