@@ -1,0 +1,42 @@
+"""Near-field channel estimation for very large antenna arrays. `__all__` is the public surface."""
+
+from nf_torch.errors import InputError, UnsupportedInput
+from nf_torch.estimators.dlomp import DLOMP
+from nf_torch.estimators.estimate import Estimate
+from nf_torch.estimators.least_squares import GenieLS, LeastSquares
+from nf_torch.estimators.polar_omp import PolarOMP
+from nf_torch.estimators.refinement import Refined
+from nf_torch.evaluation.metrics import nmse, nmse_db
+from nf_torch.physics.architectures import FullArray, Hybrid, RandomSelection, TwoSubarrays
+from nf_torch.physics.front_end import FrontEnd
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.scenario import Channels, Paths, Scenario
+from nf_torch.physics.steering import steering_vector
+from nf_torch.physics.system import System
+from nf_torch.version import VERSION
+
+__version__ = VERSION
+
+__all__ = [
+    "DLOMP",
+    "Channels",
+    "Estimate",
+    "FrontEnd",
+    "FullArray",
+    "GenieLS",
+    "Hybrid",
+    "InputError",
+    "LeastSquares",
+    "Paths",
+    "Pilots",
+    "PolarOMP",
+    "RandomSelection",
+    "Refined",
+    "Scenario",
+    "System",
+    "TwoSubarrays",
+    "UnsupportedInput",
+    "nmse",
+    "nmse_db",
+    "steering_vector",
+]

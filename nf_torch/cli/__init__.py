@@ -1,0 +1,1 @@
+"""Turns configs into objects. The only folder that knows Hydra."""

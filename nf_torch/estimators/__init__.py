@@ -1,0 +1,1 @@
+"""Estimators from Pilots to Estimate, and the parts that they share."""

@@ -1,0 +1,78 @@
+"""What every estimator returns."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from nf_torch.physics.geometry import to_position
+from nf_torch.tensors import Batch
+
+PER_PATH = ("cos_angle", "distance", "gain", "delay", "cos_angle_std", "distance_std")
+
+
+@dataclass(frozen=True)
+class Estimate(Batch):
+    """Estimated channels, in the scale of the pilots. Only `h` is required.
+
+    Paths are seen from antenna 0 and sorted by power, strongest first. In a trial with fewer paths
+    than the batch's most, the unused slots hold a gain of 0 and NaN elsewhere.
+
+    Attributes:
+        h: [trials, subcarriers, antennas].
+        cos_angle: [trials, paths], u = cos θ.
+        distance: [trials, paths], in metres; `inf` in the far field.
+        gain: [trials, paths, subcarriers], complex. It includes the phase of the path's delay.
+        num_paths: [trials].
+        noise_variance: [trials], as given or as estimated.
+        explained: [trials], the share of the pilots' energy that the paths explain.
+        delay: [trials, paths], in seconds. NaN where gains were fitted per subcarrier.
+        cos_angle_std: [trials, paths], the standard error of `cos_angle`.
+        distance_std: [trials, paths], the standard error of `distance`, in metres.
+    """
+
+    h: Tensor
+    cos_angle: Tensor | None = None
+    distance: Tensor | None = None
+    gain: Tensor | None = None
+    num_paths: Tensor | None = None
+    noise_variance: Tensor | None = None
+    explained: Tensor | None = None
+    delay: Tensor | None = None
+    cos_angle_std: Tensor | None = None
+    distance_std: Tensor | None = None
+
+    @property
+    def position(self) -> Tensor | None:
+        """The user, taken as the strongest path's source: [trials, 2], along and away from the array."""
+        if self.cos_angle is None or self.distance is None:
+            return None
+        padded = self.padded(1)
+        assert padded.cos_angle is not None and padded.distance is not None
+        return to_position(padded.cos_angle[:, 0], padded.distance[:, 0])
+
+    def reordered(self, order: Tensor) -> "Estimate":
+        """The same estimate with each trial's paths in this `order` [trials, paths]."""
+        trials = torch.arange(len(order), device=order.device)[:, None]
+        present = {name: getattr(self, name) for name in PER_PATH if getattr(self, name) is not None}
+        return replace(self, **{name: value[trials, order] for name, value in present.items()})
+
+    def padded(self, slots: int) -> "Estimate":
+        """The same estimate with at least this many path slots."""
+        changes = {}
+        for name in PER_PATH:
+            value = getattr(self, name)
+            if value is not None and value.shape[1] < slots:
+                widths = [0, 0] * (value.ndim - 2) + [0, slots - value.shape[1]]
+                changes[name] = F.pad(value, widths, value=0 if name == "gain" else math.nan)
+        return replace(self, **changes)
+
+
+def join(parts: Sequence[Estimate], trials: Sequence[Tensor] | None = None) -> Estimate:
+    """One estimate from those of several groups of trials, whose indices `trials` gives."""
+    slots = max(0 if part.cos_angle is None else part.cos_angle.shape[1] for part in parts)
+    whole = Estimate.cat([part.padded(slots) for part in parts])
+    return whole if trials is None or len(parts) == 1 else whole[torch.cat(list(trials)).argsort()]

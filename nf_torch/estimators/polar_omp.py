@@ -1,0 +1,155 @@
+"""The baselines: simultaneous OMP over a stored dictionary of angles and distances."""
+
+import weakref
+
+import torch
+from torch import Tensor
+
+from nf_torch.errors import UnsupportedInput, check_choice, check_positive
+from nf_torch.estimators import grids
+from nf_torch.estimators.base import MEBIBYTE
+from nf_torch.estimators.estimate import Estimate
+from nf_torch.estimators.fit import Support
+from nf_torch.estimators.observation import Observation
+from nf_torch.estimators.pursuit import PathCount, Pursuit
+from nf_torch.physics.front_end import FrontEnd
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.steering import carrier_steering
+from nf_torch.physics.system import System
+from nf_torch.tensors import energy
+
+SAMPLINGS = ("uniform", "nonuniform", "far_field")
+# Correlations are formed in blocks of about this many numbers, which stay in the cache.
+BLOCK = 2**19
+
+
+class PolarOMP(Pursuit):
+    """P-OMP. It picks the column whose correlation power, summed over subcarriers, is largest
+    relative to the column's measured energy.
+
+    Args:
+        sampling: "uniform" (every `distance_step` metres), "nonuniform" (Cui and Dai's rings, with
+            the coherence parameter `beta`), or "far_field" (plane waves only).
+        angle_oversampling: Angles in the dictionary, as a multiple of N.
+        ring_origin: Where the nonuniform rings are centred: "first_antenna" or "centre". The
+            first is the stronger on two subarrays; on a random combiner they are about equal.
+        max_dictionary_mb: A larger dictionary is refused before it is allocated.
+    """
+
+    grid_based = True
+
+    def __init__(
+        self,
+        system: System,
+        num_paths: PathCount = "auto",
+        *,
+        sampling: str = "uniform",
+        angle_oversampling: float = 1,
+        distance_step: float = 2.0,
+        beta: float = 1.2,
+        ring_origin: str = "first_antenna",
+        max_paths: int = 10,
+        max_dictionary_mb: float = 2048,
+    ) -> None:
+        super().__init__(system, num_paths, max_paths)
+        self.sampling = check_choice("sampling", sampling, SAMPLINGS)
+        self.num_angles = grids.angle_count(system, angle_oversampling)
+        self.distance_step = check_positive("distance_step", distance_step)
+        self.beta = check_positive("beta", beta)
+        self.ring_origin = check_choice("ring_origin", ring_origin, ("centre", "first_antenna"))
+        self.max_dictionary_mb = check_positive("max_dictionary_mb", max_dictionary_mb)
+        self._dictionary: tuple[Tensor, Tensor, Tensor] | None = None
+        self._measured: tuple[weakref.ref[FrontEnd], Tensor] | None = None
+
+    @property
+    def num_columns(self) -> int:
+        """The dictionary's width, without building it."""
+        if self.sampling == "nonuniform":
+            return int(grids.ring_counts(self.system, grids.angle_grid(self.num_angles), self.beta).sum())
+        distances = grids.uniform_distances(self.system, self.distance_step) if self.sampling == "uniform" else 1
+        return self.num_angles * distances
+
+    def grid(self) -> grids.Grid:
+        """u and ρ of every column."""
+        cos_angles = grids.angle_grid(self.num_angles)
+        if self.sampling == "uniform":
+            return grids.uniform_grid(self.system, cos_angles, self.distance_step)
+        if self.sampling == "nonuniform":
+            origin = self.system.aperture / 2 if self.ring_origin == "centre" else 0.0
+            return grids.nonuniform_grid(self.system, cos_angles, self.beta, origin)
+        return cos_angles, torch.zeros_like(cos_angles)
+
+    def check(self, pilots: Pilots) -> None:
+        super().check(pilots)
+        rows = self.system.num_antennas + pilots.front_end.num_measurements
+        size = self.num_columns * rows * pilots.y.element_size() / MEBIBYTE
+        if size > self.max_dictionary_mb:
+            raise UnsupportedInput(
+                f"The dictionary of {self.num_columns:,} columns needs {size:,.0f} MB, over max_dictionary_mb="
+                f"{self.max_dictionary_mb:g}; raise that, narrow system.distance_range, or use a DL-OMP estimator."
+            )
+
+    def estimate(self, pilots: Pilots) -> Estimate:
+        y = pilots.y
+        stored = self._dictionary
+        if stored is None or (stored[2].dtype, stored[2].device) != (y.dtype, y.device):
+            with torch.inference_mode(False):
+                self._dictionary, self._measured = self._build(y), None
+        return super().estimate(pilots)
+
+    def _build(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """u, ρ, and the conjugated columns [columns, antennas]."""
+        cos_angle, inverse_distance = (part.to(like.device) for part in self.grid())
+        columns = like.new_empty(len(cos_angle), self.system.num_antennas)
+        width = max(1, BLOCK // self.system.num_antennas)
+        for start in range(0, len(columns), width):
+            block = slice(start, start + width)
+            columns[block] = carrier_steering(self.system, cos_angle[block], inverse_distance[block]).conj()
+        return cos_angle.to(like.dtype.to_real()), inverse_distance.to(like.dtype.to_real()), columns
+
+    def _measure(self, front_end: FrontEnd, columns: Tensor) -> Tensor:
+        """For a shared Φ, its conjugated columns at unit norm, [columns, measurements].
+
+        For one Φ per trial, only their inverse energies, [trials, columns].
+        """
+        if self._measured is not None and self._measured[0]() is front_end:
+            return self._measured[1]
+        if front_end.num_trials == 1:
+            measured = front_end.measure(columns.conj()[None])[0].conj().resolve_conj()
+            measured *= _inverse(energy(measured)).sqrt()[:, None]
+        elif front_end.matrix is None:
+            measured = columns.real.new_ones(1, 1)
+        else:
+            measured = _inverse(_correlation_power(columns, front_end.matrix.to(columns).conj()))
+        self._measured = (weakref.ref(front_end), measured)
+        return measured
+
+    @torch.no_grad()
+    def detect(self, observation: Observation, residual: Tensor) -> Support:
+        assert self._dictionary is not None
+        cos_angle, inverse_distance, columns = self._dictionary
+        front_end = observation.front_end
+        measured = self._measure(front_end, columns)
+        if front_end.num_trials == 1:
+            score = _correlation_power(measured, residual)
+        else:
+            score = _correlation_power(columns, front_end.back_project(residual)) * measured
+        best = score.argmax(1, keepdim=True)
+        return Support(cos_angle[best], inverse_distance[best])
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_dictionary": None, "_measured": None}
+
+
+def _inverse(energies: Tensor) -> Tensor:
+    """1 / energy, and 0 for a column that the front end all but cancels."""
+    seen = energies > torch.finfo(energies.dtype).eps * energies.amax(-1, keepdim=True)
+    return torch.where(seen, 1 / energies, 0)
+
+
+def _correlation_power(columns: Tensor, signal: Tensor) -> Tensor:
+    """Σ_m |columns · signal[t, m]|², [trials, columns], from `signal` [trials, rows, length]."""
+    trials, rows, _ = signal.shape
+    flat = signal.resolve_conj().flatten(0, 1).T
+    width = max(256, BLOCK // flat.shape[1])
+    return torch.cat([energy((block @ flat).view(-1, trials, rows)) for block in columns.split(width)]).T

@@ -1,0 +1,1 @@
+"""Data sets, estimates and checkpoints on disk."""
