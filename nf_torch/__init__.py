@@ -1,12 +1,13 @@
 """Near-field channel estimation for very large antenna arrays. `__all__` is the public surface."""
 
-from nf_torch.errors import InputError, UnsupportedInput
+from nf_torch.errors import InputError, InputWarning, UnsupportedInput
 from nf_torch.estimators.dlomp import DLOMP
 from nf_torch.estimators.estimate import Estimate
 from nf_torch.estimators.least_squares import GenieLS, LeastSquares
 from nf_torch.estimators.polar_omp import PolarOMP
 from nf_torch.estimators.refinement import Refined
 from nf_torch.evaluation.metrics import nmse, nmse_db
+from nf_torch.files.dataset import DataSet, load_data
 from nf_torch.physics.architectures import FullArray, Hybrid, RandomSelection, TwoSubarrays
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.pilots import Pilots
@@ -20,12 +21,14 @@ __version__ = VERSION
 __all__ = [
     "DLOMP",
     "Channels",
+    "DataSet",
     "Estimate",
     "FrontEnd",
     "FullArray",
     "GenieLS",
     "Hybrid",
     "InputError",
+    "InputWarning",
     "LeastSquares",
     "Paths",
     "Pilots",
@@ -36,6 +39,7 @@ __all__ = [
     "System",
     "TwoSubarrays",
     "UnsupportedInput",
+    "load_data",
     "nmse",
     "nmse_db",
     "steering_vector",

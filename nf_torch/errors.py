@@ -13,6 +13,10 @@ class UnsupportedInput(InputError):
     """Valid input that this estimator cannot use. A comparison skips such a baseline."""
 
 
+class InputWarning(UserWarning):
+    """Input that can be used, but may not be what the user meant."""
+
+
 def check_count(name: str, value: object, minimum: int = 1) -> int:
     """Return `value` if it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:

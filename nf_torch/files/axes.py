@@ -1,0 +1,122 @@
+"""Brings an array's axes into the order [trials, ...], whatever order they were saved in."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nf_torch.errors import InputError, InputWarning
+from nf_torch.files.variables import Variable
+
+TRIAL = "trial"
+STANDARD = {
+    "y": (TRIAL, "subcarrier", "measurement"),
+    "h": (TRIAL, "subcarrier", "antenna"),
+    "combiner": (TRIAL, "measurement", "antenna"),
+    "antenna_mask": (TRIAL, "antenna"),
+    "antenna_indices": (TRIAL, "measurement"),
+}
+# One front end may serve all trials.
+SHARED = ("combiner", "antenna_mask", "antenna_indices")
+
+Names = tuple[str, ...]
+Sizes = Mapping[str, tuple[int, str]]
+"""For each axis whose length is known: that length, and the key that it is known from."""
+
+
+@dataclass(frozen=True)
+class Arranged:
+    """A variable and the name of each of its stored axes. All axes called "trial" merge into one."""
+
+    key: str
+    variable: Variable
+    names: Names
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each standard axis; 1 for one that was dropped."""
+        stored = list(zip(self.names, self.variable.shape, strict=True))
+        return {axis: math.prod(length for name, length in stored if name == axis) for axis in STANDARD[self.key]}
+
+    def conflict(self, known: Sizes) -> str | None:
+        """How this reading contradicts what is known, if it does."""
+        for axis, length in self.sizes.items():
+            shared = axis == TRIAL and length == 1 and self.key in SHARED
+            if axis in known and known[axis][0] != length and not shared:
+                return f"{length} {axis}s, but {known[axis][1]} has {known[axis][0]}"
+        return None
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """These trials in the standard order, or the one that they all share."""
+        sizes, shape = self.sizes, self.variable.shape
+        part = [slice(None)] * len(shape)
+        rows = slice(None)
+        if sizes[TRIAL] > 1:
+            outer = next(i for i, name in enumerate(self.names) if name == TRIAL and shape[i] > 1)
+            inner = sizes[TRIAL] // shape[outer]
+            part[outer] = slice(start // inner, math.ceil(stop / inner))
+            rows = slice(start % inner, start % inner + stop - start)
+        order = sorted(range(len(shape)), key=lambda i: STANDARD[self.key].index(self.names[i]))
+        return self.variable.read(tuple(part)).transpose(order).reshape(-1, *list(sizes.values())[1:])[rows]
+
+
+def axis_names(key: str, given: object) -> Names:
+    """The axis names that a user gave for `key`, checked. Plurals and capitals are fine."""
+    listed = given.replace(",", " ").split() if isinstance(given, str) else given
+    if isinstance(listed, Sequence) and listed:
+        names = tuple(str(name).lower().removesuffix("s") for name in listed)
+        if all(name == TRIAL or (name in STANDARD[key] and names.count(name) == 1) for name in names):
+            return names
+    raise InputError(f"data.axes.{key} is {given}; list {', '.join(STANDARD[key])} in the order of the file.")
+
+
+def _readings(key: str, variable: Variable, order: Names) -> list[Arranged]:
+    """Each distinct way to lay the axes in `order` over the stored ones, if axes of length 1 may come and go."""
+    shape = variable.shape
+    if len(shape) == len(order) and (key not in ("antenna_mask", "antenna_indices") or 1 not in shape):
+        return [Arranged(key, variable, order)]
+    long = [i for i, length in enumerate(shape) if length > 1]
+    readings = {}
+    for chosen in itertools.combinations(order, len(long)):
+        named = dict(zip(long, chosen, strict=True))
+        reading = Arranged(key, variable, tuple(named.get(i, TRIAL) for i in range(len(shape))))
+        if reading.sizes.get("measurement", 2) > 1 or len(long) < len(order) - 1:
+            readings[reading.names] = reading
+    return list(readings.values())
+
+
+def _fitting(key: str, variable: Variable, orders: Sequence[Names], known: Sizes) -> list[Arranged]:
+    readings = [reading for order in orders for reading in _readings(key, variable, order)]
+    fitting = [reading for reading in readings if reading.sizes.get("antenna", 2) > 1 and not reading.conflict(known)]
+    return list({tuple(reading.sizes.values()): reading for reading in fitting}.values())
+
+
+def _option(reading: Arranged) -> str:
+    return f"'data.axes.{reading.key}=[{','.join(reading.names)}]'"
+
+
+def arrange(key: str, variable: Variable, orders: Sequence[Names] | None, known: Sizes) -> Arranged:
+    """The one reading of `variable` that fits what is `known`, among `orders` or else in the standard order."""
+    stated = f"{key} has shape {list(variable.shape)}"
+    fitting = _fitting(key, variable, orders or [STANDARD[key]], known)
+    if len(fitting) > 1:
+        raise InputError(f"{stated}, which is ambiguous; choose {' or '.join(map(_option, fitting[:2]))}.")
+    if not fitting:
+        readings = _readings(key, variable, (orders or [STANDARD[key]])[0])
+        conflict = readings[-1].conflict(known) if readings else None
+        cause = f"that reads as {conflict}" if conflict else f"it should be [{', '.join(STANDARD[key])}]"
+        others = _fitting(key, variable, list(itertools.permutations(STANDARD[key]))[::-1], known)
+        example = f", such as {_option(others[0])}" if others else f" in data.axes.{key}"
+        raise InputError(f"{stated}: {cause}; make the sizes agree, or give the order of its axes{example}.")
+    lengths = [length for length in variable.shape if length > 1]
+    if orders is None and len(set(lengths)) < len(lengths):
+        warnings.warn(
+            f"{stated}, so equal lengths leave the order of its axes ambiguous. It is read in the standard order; "
+            f"confirm or change that with {_option(fitting[0])}.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return fitting[0]

@@ -1,0 +1,184 @@
+"""Channels and pilots from a user's file, read a batch at a time."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nf_torch.errors import InputError, check_choice, check_count, check_flag
+from nf_torch.files.axes import SHARED, STANDARD, TRIAL, Arranged, arrange, axis_names
+from nf_torch.files.layout import Contents, check_sizes, file_system, given_system
+from nf_torch.physics.front_end import FrontEnd
+from nf_torch.physics.geometry import to_position
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.system import System
+
+
+@dataclass(frozen=True)
+class DataSet:
+    """An opened data file; see `load_data`. `len` counts its trials.
+
+    Attributes:
+        system: The array and the band that the file describes.
+        position: [trials, 2], each user's true position in metres, if the file has it.
+    """
+
+    path: Path
+    system: System
+    position: Tensor | None
+    conjugate: bool
+    _arrays: dict[str, Arranged]
+    _noise_variance: np.ndarray | None
+
+    def __len__(self) -> int:
+        return self._arrays["y" if self.has_pilots else "h"].sizes[TRIAL]
+
+    @property
+    def has_channels(self) -> bool:
+        return "h" in self._arrays
+
+    @property
+    def has_pilots(self) -> bool:
+        return "y" in self._arrays
+
+    def channels(self, start: int = 0, stop: int | None = None, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """The true channels [trials, subcarriers, antennas] of trials `start` to `stop - 1`."""
+        if not self.has_channels:
+            raise InputError(f"{self.path.name} has no true channels h; check has_channels first.")
+        return self._read("h", *self._span(start, stop), dtype)
+
+    def pilots(self, start: int = 0, stop: int | None = None, dtype: torch.dtype = torch.complex64) -> Pilots:
+        """The pilots of trials `start` to `stop - 1`."""
+        if not self.has_pilots:
+            raise InputError(f"{self.path.name} has no pilots y; simulate them with a front end's observe().")
+        start, stop = self._span(start, stop)
+        noise = self._noise_variance
+        variance = None if noise is None else torch.tensor(np.broadcast_to(noise, len(self))[start:stop])
+        front_end = self._shared_front_end or self._front_end(start, stop)
+        return Pilots(self._read("y", start, stop, dtype), front_end, variance)
+
+    def _span(self, start: int, stop: int | None) -> tuple[int, int]:
+        stop = len(self) if stop is None else min(stop, len(self))
+        if not 0 <= start < stop:
+            raise InputError(f"Trials {start} to {stop} are not in {self.path.name}; it has {len(self)}.")
+        return start, stop
+
+    def _read(self, key: str, start: int, stop: int, dtype: torch.dtype) -> Tensor:
+        values = self._arrays[key].read(start, stop)
+        if key in ("y", "h") and values.dtype.kind != "c":
+            raise InputError(f"{key} is real-valued; save it as complex numbers, real + 1j * imaginary.")
+        dtype = dtype if values.dtype.kind == "c" else dtype.to_real()
+        with np.errstate(over="ignore"):
+            tensor = torch.from_numpy(np.array(values, torch.empty(0, dtype=dtype).numpy().dtype, order="C"))
+        if not tensor.sum().isfinite() and not (finite := tensor.flatten(1).isfinite().all(1)).all():
+            trial = start + int(finite.int().argmin())
+            raise InputError(f"{key} holds NaN or infinity in trial {trial}, counted from 0; remove or repair it.")
+        return tensor.conj_physical() if self.conjugate else tensor
+
+    @cached_property
+    def _shared_front_end(self) -> FrontEnd | None:
+        per_trial = any(self._arrays[key].sizes[TRIAL] > 1 for key in SHARED if key in self._arrays)
+        return None if per_trial else self._front_end(0, 1)
+
+    def _front_end(self, start: int, stop: int) -> FrontEnd:
+        if "combiner" in self._arrays:
+            return FrontEnd(self.system, combiner=self._read("combiner", start, stop, torch.complex128))
+        front_end = FrontEnd(self.system, antenna_mask=self._read("antenna_mask", start, stop, torch.complex128))
+        measurements = self._arrays["y"].sizes["measurement"]
+        if front_end.num_measurements != measurements:
+            raise InputError(
+                f"antenna_mask marks {front_end.num_measurements} antennas but y has {measurements} measurements; "
+                "mark exactly the antennas that y holds."
+            )
+        return front_end
+
+
+def load_data(
+    path: str | os.PathLike[str],
+    *,
+    system: Mapping[str, Any] | None = None,
+    keys: Mapping[str, str | None] | None = None,
+    axes: Mapping[str, Sequence[str] | None] | None = None,
+    conjugate: bool = False,
+    max_memory_gb: float = 8,
+) -> DataSet:
+    """Open a file of channels, pilots or both. docs/data.md describes the format.
+
+    Args:
+        system: Fields of System that the file lacks or that win over it.
+        keys: The file's own name for a standard key, such as {"combiner": "Phi"}.
+        axes: The file's own order of axes, such as {"h": ["antenna", "subcarrier", "trial"]}.
+        conjugate: Conjugate y, h and the combiner, for a file that uses exp(+jkr).
+        max_memory_gb: The most that one variable may take if its file cannot be read in batches.
+    """
+    path = Path(path).expanduser()
+    given = given_system(system or {})
+    contents = Contents.of(path, keys or {}, max_memory_gb)
+    orders = {
+        check_choice("a name under data.axes", key, STANDARD): [axis_names(key, names)]
+        for key, names in (axes or {}).items()
+        if names is not None
+    }
+
+    known = _known_sizes(contents, given)
+    arrays = {}
+    for key in _needed(contents):
+        arrays[key] = arrange(key, contents.found[key], orders.get(key), known)
+        check_sizes(key, arrays[key].sizes)
+        sizes = {
+            axis: (n, key) for axis, n in arrays[key].sizes.items() if (axis, n) != (TRIAL, 1) or key not in SHARED
+        }
+        known = sizes | known
+
+    trials = known[TRIAL][0]
+    cos_angle, distance = (contents.vector(key, (trials,)) for key in ("los_cos_angle", "los_distance"))
+    located = cos_angle is not None and distance is not None
+    data = DataSet(
+        path=path,
+        system=file_system(contents, given, known["subcarrier"][0], known["antenna"][0]),
+        position=to_position(torch.tensor(cos_angle), torch.tensor(distance)) if located else None,
+        conjugate=check_flag("data.conjugate", conjugate),
+        _arrays=arrays,
+        _noise_variance=contents.vector("noise_variance", (1, trials)) if "y" in arrays else None,
+    )
+    # Most faults show in the first trial; better to meet them now than in the middle of a run.
+    if data.has_pilots:
+        data.pilots(0, 1)
+    if data.has_channels:
+        data.channels(0, 1)
+    return data
+
+
+def _needed(contents: Contents) -> list[str]:
+    """The keys of the arrays to read, those that settle most about the others first."""
+    found = contents.found
+    if "y" not in found:
+        if "h" not in found:
+            raise contents.missing("h or y")
+        return ["h"]
+    front_ends = [key for key in SHARED if key in found]
+    if not front_ends:
+        raise contents.missing("combiner or antenna_mask", ", or use h alone with data.keys.y=none")
+    if len(front_ends) > 1:
+        raise InputError(
+            f"The file has both {' and '.join(front_ends)}; ignore one with data.keys.{front_ends[0]}=none."
+        )
+    return [key for key in ("y", *front_ends, "h") if key in found]
+
+
+def _known_sizes(contents: Contents, given: Mapping[str, Any]) -> dict[str, tuple[int, str]]:
+    known = {}
+    if "subcarrier_offsets" in given:
+        known["subcarrier"] = (int(np.size(given["subcarrier_offsets"])), "system.subcarrier_offsets")
+    elif "subcarrier_offsets" in contents.found:
+        known["subcarrier"] = (contents.found["subcarrier_offsets"].size, "subcarrier_offsets")
+    for axis in ("subcarrier", "antenna"):
+        if (name := f"num_{axis}s") in given:
+            known[axis] = (check_count(f"system.{name}", given[name]), f"system.{name}")
+    return known
