@@ -24,7 +24,7 @@ class DLOMP(Pursuit):
     Args:
         num_layers: K_iter, the dictionary updates per path.
         angle_oversampling: Angles in the dictionary, as a multiple of N.
-        interpolate_peaks: Read each peak between the grid points.
+        interpolate_peaks: Read each peak between the grid points, and try one at endfire at both ends.
         joint_gains: Fit the gains on both subarrays, not on the first alone.
         track_peak: After the first layer, search only as far as an update can move the first peak.
         update: "shared" (Algorithm 1), "per_column" (Algorithm 2), or "auto": shared for one path.
@@ -54,6 +54,7 @@ class DLOMP(Pursuit):
             shared_update=update == "shared" or (update == "auto" and num_paths == 1),
             track_peak=check_flag("track_peak", track_peak),
         )
+        self.tries_both_endfires = self.rules.interpolate_peaks
         self.layers = nn.ModuleList(DictionaryUpdate() for _ in range(check_count("num_layers", num_layers)))
 
     def check(self, pilots: Pilots) -> None:
@@ -79,7 +80,9 @@ class DLOMP(Pursuit):
         arrays = Subarrays.of(observation, residual, self.num_angles)
         tracks = self.tracks(arrays)
         # Step 10: the path is (θ₁, r₁), moved from subarray 1 to antenna 0 if those differ.
-        cos_angle, inverse_distance = seen_from(-arrays.start, tracks[-1].cos_angles[0], tracks[-1].inverse_distances[0])
+        cos_angle, inverse_distance = seen_from(
+            -arrays.start, tracks[-1].cos_angles[0], tracks[-1].inverse_distances[0]
+        )
         evidence = torch.stack([track.peak for track in tracks], -1)
         return Support(cos_angle[:, None], inverse_distance[:, None], evidence=evidence[:, None])
 

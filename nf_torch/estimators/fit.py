@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nf_torch.estimators.observation import Observation
 from nf_torch.physics.band import Band
-from nf_torch.tensors import Batch, energy, phasor
+from nf_torch.tensors import Batch, energy, phasor, where_true
 
 # Relative to the Gram matrix's diagonal: just enough to solve it when two paths coincide.
 RIDGE = {torch.float32: 1e-5, torch.float64: 1e-12}
@@ -121,3 +121,9 @@ def noise_ridge(observation: Observation, fit: Fit) -> Tensor:
     """
     sharing = observation.y[0].numel() if fit.support.travel is not None else observation.y.shape[2]
     return fit.noise_level(observation) / observation.mean_power * max(fit.support.num_paths, 1) / sharing
+
+
+def better_of(fit: Fit, trials: Tensor, other: Fit) -> Fit:
+    """`fit`, with those of these `trials` replaced in which `other` leaves less residual."""
+    wins = where_true(other.cost < fit.cost[trials])
+    return fit.put(trials[wins], other[wins]) if len(wins) else fit

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from nf_torch.errors import InputError, check_count
 from nf_torch.estimators.base import Estimator
 from nf_torch.estimators.estimate import Estimate, join
-from nf_torch.estimators.fit import Fit, Support, fit_gains
+from nf_torch.estimators.fit import Fit, Support, better_of, fit_gains
 from nf_torch.estimators.observation import Observation
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.steering import sum_of_paths
@@ -44,6 +45,8 @@ class Pursuit(Estimator):
         num_paths: L, or "auto" to stop when a new path explains no more than noise would.
         max_paths: The most that "auto" returns.
     """
+
+    tries_both_endfires = True
 
     def __init__(self, system: System, num_paths: PathCount = "auto", max_paths: int = 10) -> None:
         super().__init__(system)
@@ -96,7 +99,14 @@ class Pursuit(Estimator):
 
     def grow(self, observation: Observation, fit: Fit) -> Fit:
         """The fit with one more path."""
-        return self.refit(observation, Support.cat([fit.support, self.detect(observation, fit.residual)], 1))
+        found = self.detect(observation, fit.residual)
+        grown = self.refit(observation, Support.cat([fit.support, found], 1))
+        near = where_true(found.cos_angle[:, 0].abs() > 1 - 2 / self.system.num_antennas)
+        if not (self.tries_both_endfires and len(near)):
+            return grown
+        # At the carrier the two endfire directions look alike. Only beam squint tells them apart.
+        mirrored = replace(found, cos_angle=-found.cos_angle)
+        return better_of(grown, near, self.refit(observation[near], Support.cat([fit.support, mirrored], 1)[near]))
 
     def refit(self, observation: Observation, support: Support) -> Fit:
         """The gains and the residual for a new support."""
