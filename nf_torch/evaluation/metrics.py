@@ -64,13 +64,13 @@ def interval_db(values: Values, reference: Values | None = None) -> tuple[float,
     return decibels(low), decibels(high)
 
 
-def path_errors(system: System, estimate: Estimate, paths: Paths) -> tuple[Values, Values]:
-    """Angle errors (degrees) and distance errors (m) of matched paths, each [trials, true paths].
+def path_errors(system: System, estimate: Estimate, paths: Paths) -> dict[str, Values]:
+    """The "angle" (degrees) and "distance" (m) errors of "matched" paths, each [trials, true paths].
 
     Estimated and true paths are paired one to one for the least total error in cos θ. A true path
     left without a partner is NaN. Distances beyond the searched range count as its far end.
     """
-    from scipy.optimize import linear_sum_assignment
+    from scipy.optimize import linear_sum_assignment  # Slow to import, and `import nf_torch` does not need it.
 
     assert estimate.cos_angle is not None and estimate.distance is not None
     found, found_distance, true, true_distance = (
@@ -83,7 +83,7 @@ def path_errors(system: System, estimate: Estimate, paths: Paths) -> tuple[Value
         rows, columns = linear_sum_assignment(np.nan_to_num(gaps, nan=10))
         angle[trial, rows] = np.arccos(found[trial, columns].clip(-1, 1)) - np.arccos(true[trial, rows])
         distance[trial, rows] = np.minimum(found_distance[trial, columns], farthest[trial]) - true_distance[trial, rows]
-    return np.degrees(np.abs(angle)), np.abs(distance)
+    return {"angle": np.degrees(np.abs(angle)), "distance": np.abs(distance), "matched": 1.0 - np.isnan(angle)}
 
 
 def position_within_range(system: System, estimate: Estimate) -> Tensor:

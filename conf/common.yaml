@@ -1,0 +1,37 @@
+# What evaluate.py and train.py share.
+
+seed: 0
+num_paths: null      # What estimators are told: a number or auto. null: the scenario's, or auto for a file.
+output_dir: null     # null: a dated folder under outputs/. An unfinished run in this folder resumes.
+overwrite: false     # Replace a run that output_dir already holds.
+
+data:                # A file in place of drawn channels; see docs/data.md.
+  path: null
+  conjugate: false   # For files that use exp(+jkr).
+  max_memory_gb: 8   # The most that one variable may take where it must be read whole.
+  keys:              # The file's own name for each variable; none ignores it.
+    y: null
+    h: null
+    antenna_mask: null
+    combiner: null
+    carrier_frequency: null
+    subcarrier_offsets: null
+    antenna_spacing: null
+    noise_variance: null
+    beam_squint: null
+    distance_range: null
+    los_cos_angle: null
+    los_distance: null
+  axes:              # The file's own order of axes, such as [antenna, subcarrier, trial].
+    y: null
+    h: null
+    antenna_mask: null
+    combiner: null
+
+hydra:
+  run:
+    dir: .
+  sweep:
+    dir: ${nf.or:${output_dir},outputs/${now:%Y-%m-%d/%H-%M-%S}}
+    subdir: ${hydra.job.num}
+  output_subdir: null

@@ -1,0 +1,1 @@
+_target_: nf_torch.LeastSquares

@@ -1,0 +1,27 @@
+defaults:
+  - common
+  - system: default
+  - scenario: los
+  - front_end: two_subarrays
+  - estimator: dlomp
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: disabled
+  - override hydra/hydra_logging: disabled
+
+# Each is a name, or {estimator: NAME, name: LABEL, ...} with keys to change.
+baselines: [pomp_uniform, pomp_nonuniform, genie_ls]
+refine: false        # Also report each grid-based estimator after off-grid refinement.
+snr_db: [-10, -5, 0, 5, 10, 15, 20]
+trials: null         # null: 300 drawn trials, or all of a file.
+
+sweep:               # Repeat the run for each value of any key.
+  key: null
+  values: []
+
+title: null
+plots: [nmse_db]     # Columns of the results to plot.
+
+precision: single    # single or double
+device: auto         # auto, cpu or cuda
+memory_budget_mb: 256

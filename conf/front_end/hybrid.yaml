@@ -1,0 +1,3 @@
+_target_: nf_torch.Hybrid
+num_measurements: 128
+per_trial: true         # false: one draw serves all trials.

@@ -1,0 +1,3 @@
+_target_: nf_torch.TwoSubarrays
+num_measurements: 128   # P, both subarrays together.
+offset: null            # The second subarray's first antenna. null: it ends the array.

@@ -1,0 +1,5 @@
+defaults:
+  - los
+  - _self_
+
+num_paths: 3

@@ -1,0 +1,11 @@
+# null takes the data file's value, or else the paper's Table II, given here. SI units.
+num_antennas: null        # 256
+carrier_frequency: null   # 28e9
+num_subcarriers: null     # 64
+bandwidth: null           # 100e6
+antenna_spacing: null     # half a wavelength
+subcarrier_offsets: null  # evenly spaced, centred on the carrier
+beam_squint: null         # true
+distance_range: null      # [5, 70]
+num_users: null           # 4
+num_rf_chains: null       # 4

@@ -1,0 +1,167 @@
+"""Turns the sections of a config into objects."""
+
+import inspect
+import os
+import sys
+from typing import Any
+
+import torch
+from hydra.utils import get_object
+from torch import nn
+
+from nf_torch.cli.config import Config, as_list, check_keys, group_option
+from nf_torch.errors import InputError, check_choice, check_count, check_flag, check_number, check_positive
+from nf_torch.estimators.base import Estimator
+from nf_torch.estimators.pursuit import PathCount, check_path_count
+from nf_torch.evaluation.runner import Contender
+from nf_torch.evaluation.sources import Source
+from nf_torch.files.dataset import DataSet, load_data
+from nf_torch.files.layout import given_system
+from nf_torch.physics.front_end import FrontEnd
+from nf_torch.physics.scenario import Scenario
+from nf_torch.physics.system import System
+
+PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
+DEFAULT_TRIALS = 300
+MAX_SNR_DB = 300
+
+
+def instantiate(where: str, section: Config, **offered: Any) -> Any:
+    """Call the section's `_target_` with its other keys, and with those `offered` that it takes."""
+    settings = dict(section)
+    target = _locate(where, settings.pop("_target_", None))
+    parameters = inspect.signature(target).parameters
+    named = {
+        name: entry for name, entry in parameters.items() if entry.kind not in (entry.VAR_KEYWORD, entry.VAR_POSITIONAL)
+    }
+    if not any(entry.kind == entry.VAR_KEYWORD for entry in parameters.values()):
+        check_keys(where, settings, named)
+    settings = {name: value for name, value in offered.items() if name in named} | settings
+    for name, entry in named.items():
+        if entry.default is entry.empty and name not in settings:
+            raise InputError(f"{where} lacks {name}, which {section['_target_']} needs; add it to the config.")
+    return target(**settings)
+
+
+def _locate(where: str, target: object) -> Any:
+    if not isinstance(target, str):
+        raise InputError(f"{where} has no _target_; give the class to build, such as my_module.MyEstimator.")
+    if os.getcwd() not in sys.path:  # As under `python script.py`, so that the installed commands find a user's module.
+        sys.path.append(os.getcwd())
+    try:
+        found = get_object(target)
+    except (ImportError, ValueError) as error:
+        cause = str(error.__cause__ or error).splitlines()[0]
+        raise InputError(f"Cannot import {target} ({cause}); run from its folder, or add that to PYTHONPATH.") from None
+    if not callable(found):
+        raise InputError(f"{where}._target_ is {target}, which is not a class; name the class.")
+    return found
+
+
+def build_device(name: object) -> torch.device:
+    """The named device. "auto" means CUDA, else the CPU; never MPS, which lacks double precision."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    check_choice("device", str(name).partition(":")[0], ("auto", "cpu", "cuda"))
+    if name != "cpu" and not torch.cuda.is_available():
+        raise InputError(f"device is {name}, but torch sees no GPU; use device=cpu.")
+    return torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if name == "cuda" else str(name))
+
+
+def build_data(config: Config) -> DataSet | None:
+    """The data file, if the config names one."""
+    options = dict(config["data"])
+    path = options.pop("path")
+    for key in ("keys", "axes"):
+        check_keys(f"data.{key}", options[key] or {})
+    return None if path is None else load_data(str(path), system=config["system"], **options)
+
+
+def build_system(config: Config) -> System:
+    return System(**given_system(config["system"]))
+
+
+def build_scenario(config: Config) -> Scenario:
+    return Scenario(**check_keys("scenario", config["scenario"], inspect.signature(Scenario).parameters))
+
+
+def build_front_end(section: Config, system: System) -> FrontEnd:
+    front_end = instantiate("front_end", section, system=system)
+    if not isinstance(front_end, FrontEnd):
+        raise InputError(f"front_end builds a {type(front_end).__name__}; give a subclass of nf_torch.FrontEnd.")
+    return front_end
+
+
+def build_source(config: Config) -> Source:
+    """The trials of an evaluation."""
+    data = build_data(config)
+    trials = None if config["trials"] is None else check_count("trials", config["trials"])
+    system = build_system(config) if data is None else data.system
+    return Source(
+        system=system,
+        origin=build_scenario(config) if data is None else data,
+        front_end=None if data is not None and data.has_pilots else build_front_end(config["front_end"], system),
+        num_trials=trials or DEFAULT_TRIALS if data is None else min(trials or len(data), len(data)),
+        seed=check_count("seed", config["seed"], 0),
+        dtype=PRECISIONS[check_choice("precision", config["precision"], PRECISIONS)],
+        device=build_device(config["device"]),
+    )
+
+
+def build_snrs(name: str, value: object) -> list[float]:
+    """A list of SNRs in dB, each once."""
+    snrs = [check_number(name, snr) for snr in as_list(value)]
+    if not snrs or max(map(abs, snrs)) > MAX_SNR_DB:
+        raise InputError(
+            f"{name} is {value}; give one or more values within ±{MAX_SNR_DB} dB, such as '{name}=[0,10]'."
+        )
+    return list(dict.fromkeys(snrs))
+
+
+def told_paths(config: Config) -> PathCount:
+    """The path count that estimators are told."""
+    if config["num_paths"] is not None:
+        return check_path_count(config["num_paths"])
+    return "auto" if config["data"]["path"] is not None else build_scenario(config).num_paths
+
+
+def build_estimator(section: Config, system: System, num_paths: PathCount) -> tuple[str, nn.Module]:
+    """An estimator and its name in the results."""
+    settings = dict(section)
+    name = str(settings.pop("name"))
+    estimator = instantiate("estimator", settings, system=system, num_paths=num_paths)
+    if not isinstance(estimator, nn.Module):
+        raise InputError(f"{name} builds a {type(estimator).__name__}; an estimator must be a torch.nn.Module.")
+    return name, estimator
+
+
+def _baseline_section(entry: object, config: Config) -> Config:
+    """The config of a baseline, given by name or as {estimator: name, ...} with keys to change."""
+    changes = dict(entry) if isinstance(entry, dict) else {"estimator": entry}
+    base = changes.pop("estimator", None)
+    return {"name": base, **group_option("estimator", base, config), **changes}
+
+
+def build_contenders(config: Config, source: Source) -> list[Contender]:
+    """The main estimator, then the baselines, each name once."""
+    refine, num_paths = check_flag("refine", config["refine"]), told_paths(config)
+    sections = [
+        dict(config["estimator"]),
+        *(_baseline_section(entry, config) for entry in as_list(config["baselines"])),
+    ]
+    contenders: dict[str, Contender] = {}
+    for section, entry in zip(sections, [None, *as_list(config["baselines"])], strict=True):
+        front_end = None
+        if (choice := section.pop("front_end", None)) is not None:
+            own = group_option("front_end", choice, config)
+            if "num_measurements" in own and source.front_end is not None:
+                own["num_measurements"] = source.front_end.num_measurements
+            front_end = build_front_end(own, source.system)
+        name, estimator = build_estimator(section, source.system, num_paths)
+        if name in contenders and isinstance(entry, dict):
+            raise InputError(f"Two estimators are called {name}; give the baseline its own name: ...")
+        if isinstance(estimator, Estimator):
+            estimator.memory_budget_mb = check_positive("memory_budget_mb", config["memory_budget_mb"])
+        refined = refine and getattr(estimator, "grid_based", False)
+        contenders.setdefault(name, Contender(name, estimator.to(source.device).eval(), front_end, refined))
+    return list(contenders.values())

@@ -1,0 +1,91 @@
+"""Starts a command under Hydra, and turns a user's mistakes into one line."""
+
+import os
+import re
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import hydra
+import yaml
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from nf_torch.cli.config import Composer
+from nf_torch.errors import InputError, InputWarning
+from nf_torch.files.bundled import bundled
+
+TEXT_KEYS = re.compile(r"\+{0,2}(data\.path|data\.keys\.\w+|checkpoint|output_dir|redraw|title)")
+INTERRUPTED = 130
+
+
+def quoted(argument: str, multirun: bool) -> str:
+    """Quote a path for Hydra, whose grammar refuses spaces, accents, brackets and = in bare values."""
+    key, _, value = argument.partition("=")
+    if not TEXT_KEYS.fullmatch(key) or value in ("", "null") or value[0] in "'\"" or "${" in value:
+        return argument
+    values = value.split(",") if multirun and not os.path.exists(value) else [value]
+    return f"{key}={','.join(QuotedString(text, Quote.single).with_quotes() for text in values)}"
+
+
+def one_line(error: BaseException) -> str:
+    """The cause of a config error and its remedy, without Hydra's search path and advice."""
+    text = " ".join(str(error).split("Config search path")[0].split())
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        return f"There is no {group} called {name}; choose from {', '.join(error.options)}."
+    if isinstance(error, OverrideParseException):
+        return f"Cannot read {error.override}; write key=value, and lists as 'key=[1,2]'."
+    if isinstance(error, yaml.YAMLError):
+        return f"A config file is not valid YAML ({text}); correct it."
+    if unknown := re.match(r"Could not override '(.+?)'", text):
+        return f"There is no key {unknown[1]} in this config; --help lists the common ones, and --cfg job all."
+    if ambiguous := re.match(r"Ambiguous value for argument '(.+?)=(.*?)'", text):
+        return f"{ambiguous[1]} has several values; write '{ambiguous[1]}=[{ambiguous[2]}]', or add --multirun."
+    if isinstance(error, InputError):
+        return text
+    if isinstance(error, OSError):
+        return (
+            f"{error.filename or 'A file'}: {error.strerror or text}; check the path, its permissions and free space."
+        )
+    return f"{text.split(' full_key:')[0].rstrip('.')}; correct the config."
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *place: Any) -> None:
+    ours = issubclass(category, InputWarning)
+    print(
+        f"warning: {message}\n" if ours else warnings.formatwarning(message, category, *place[:2]),
+        end="",
+        file=sys.stderr,
+    )
+
+
+@contextmanager
+def _short_errors() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError) as error:
+        sys.exit(f"error: {one_line(error)}")
+    except KeyboardInterrupt:
+        sys.exit(INTERRUPTED)
+
+
+def launch(config_name: str, job: Callable[[Composer], None]) -> None:
+    """Run `job` on the config that the command line composes, or on each config of a multirun."""
+
+    def task(_: DictConfig) -> None:
+        with _short_errors(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            job(Composer.of_job())
+
+    multirun = bool({"-m", "--multirun"} & set(sys.argv))
+    sys.argv[1:] = [quoted(argument, multirun) for argument in sys.argv[1:]]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Or Hydra prints the error itself, with a traceback.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's kill is a Ctrl-C.
+    with _short_errors():
+        hydra.main(str(bundled("conf")), config_name, version_base="1.3")(task)()

@@ -1,0 +1,51 @@
+"""The steps of an evaluation, from its config."""
+
+import json
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from nf_torch.cli.build import build_contenders, build_snrs, build_source
+from nf_torch.cli.config import Composer, Config, as_list
+from nf_torch.errors import InputError, check_positive
+from nf_torch.evaluation.runner import Comparison
+from nf_torch.evaluation.sources import Source
+from nf_torch.evaluation.sweep import Step, Task
+
+
+def _task(config: Config, source: Source, folder: Path) -> Task:
+    budget = check_positive("memory_budget_mb", config["memory_budget_mb"])
+    return Comparison(source, build_contenders(config, source), budget, folder)
+
+
+def _step(config: Config, labels: dict[str, Any], folder: Path) -> tuple[Step, Source]:
+    source = build_source(config)
+    snrs: Sequence[float | None] = build_snrs("snr_db", config["snr_db"])
+    if source.front_end is None:
+        snrs = [source.recorded_snr_db]
+    build = partial(_task, config, source, folder)
+    build()  # A mistake in the last step should not wait for the first to finish.
+    return Step(labels, snrs, source.num_trials, build), source
+
+
+def build_steps(composer: Composer, config: Config, folder: Path) -> tuple[list[Step], Source]:
+    """One step for each swept value, and the first one's source."""
+    key, values = config["sweep"]["key"], as_list(config["sweep"]["values"])
+    if key is None and not values:
+        step, source = _step(config, {}, folder)
+        return [step], source
+    if not isinstance(key, str) or not values:
+        raise InputError("A sweep needs a key and values; give both, such as sweep.key=num_paths 'sweep.values=[1,2]'.")
+    if key == "snr_db":
+        raise InputError("Every run sweeps the SNR already; give 'snr_db=[0,10]' in place of sweep.key=snr_db.")
+    config["sweep"]["values"] = values
+    steps = [
+        _step(
+            composer.replacing(key, json.dumps(value, ensure_ascii=False)).compose(),
+            {key: value},
+            folder / f"step_{index}",
+        )
+        for index, value in enumerate(values)
+    ]
+    return [step for step, _ in steps], steps[0][1]

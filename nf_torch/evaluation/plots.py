@@ -1,0 +1,107 @@
+"""Draws the plots of a run from its saved results alone."""
+
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from nf_torch.evaluation.style import RC, as_text, line_style, new_figure, save_figure
+from nf_torch.evaluation.table import label
+from nf_torch.files.results import Results, Row, write_csv
+
+# The label of each quantity, the factor into the label's unit, and the scale of its axis.
+AXES: dict[str, tuple[str, float, str]] = {
+    "nmse_db": ("NMSE (dB)", 1, "linear"),
+    "median_nmse_db": ("Median NMSE (dB)", 1, "linear"),
+    "angle_median_deg": ("Median angle error (degrees)", 1, "log"),
+    "angle_rmse_deg": ("RMS angle error (degrees)", 1, "log"),
+    "distance_median_m": ("Median distance error (m)", 1, "log"),
+    "distance_rmse_m": ("RMS distance error (m)", 1, "log"),
+    "position_median_m": ("Median position error (m)", 1, "log"),
+    "ms_per_estimate": ("Time per estimate (ms)", 1, "log"),
+    "explained": ("Share of the pilots' energy explained", 1, "linear"),
+    "snr_db": ("SNR (dB)", 1, "linear"),
+    "system.num_antennas": ("Antennas $N$", 1, "linear"),
+    "system.num_subcarriers": ("Subcarriers $M$", 1, "linear"),
+    "system.carrier_frequency": ("Carrier frequency (GHz)", 1e-9, "linear"),
+    "front_end.num_measurements": ("Pilot measurements $P$", 1, "linear"),
+    "estimator.num_layers": ("Dictionary updates $K$", 1, "linear"),
+}
+
+
+def axis_of(key: str) -> tuple[str, float, str]:
+    return AXES.get(key, (as_text(key), 1, "linear"))
+
+
+def draw_plots(results: Results, folder: Path) -> None:
+    """Write each plot that the run's config names as PNG, PDF and CSV."""
+    wanted = results.config["plots"]
+    if all(row.get("nmse_db") is None for row in results.rows):
+        wanted = ["explained" if name == "nmse_db" else name for name in wanted]
+    for name in wanted:
+        with mpl.rc_context(RC):
+            figure, rows = metric_plot(results, name)
+            if rows:
+                figure.axes[0].set_title(as_text(str(results.config["title"] or "")))
+                save_figure(figure, folder, name)
+                write_csv(folder / f"{name}.csv", rows)
+
+
+def metric_plot(results: Results, metric: str) -> tuple[Figure, list[Row]]:
+    """`metric` against the swept key, or against SNR, or for a single point by estimator."""
+    swept = results.config["sweep"]["key"]
+    columns = ("estimator", swept, "snr_db", metric, f"{metric}_low", f"{metric}_high")
+    rows = [row for row in results.rows + results.bounds if row.get(metric) is not None]
+    rows = [{key: row[key] for key in columns if key in row} for row in rows]
+    several_snrs = len({row.get("snr_db") for row in rows}) > 1
+    figure = new_figure()
+    axes = figure.add_subplot()
+    if rows and (swept or several_snrs):
+        _lines(axes, rows, swept or "snr_db", metric, split_snrs=bool(swept) and several_snrs)
+        figure.legend(loc="outside right center")
+    elif rows:
+        _dots(axes, rows, metric)
+    return figure, rows
+
+
+def _lines(axes: Axes, rows: list[Row], key: str, metric: str, split_snrs: bool) -> None:
+    (x_label, factor, _), (y_label, _, scale) = axis_of(key), axis_of(metric)
+    numeric = all(isinstance(row[key], Real) for row in rows)
+    series: dict[tuple[str, Any], list[Row]] = {}
+    for row in sorted(rows, key=lambda row: row[key]) if numeric else rows:
+        if scale == "linear" or row[metric] > 0:
+            series.setdefault((row["estimator"], row["snr_db"] if split_snrs else None), []).append(row)
+    order = [row["estimator"] for row in rows]
+    snrs = list(dict.fromkeys(snr_db for _, snr_db in series))
+    for (name, snr_db), line in sorted(series.items(), key=lambda item: order.index(item[0][0])):
+        x = [row[key] * factor if numeric else as_text(label(row[key])) for row in line]
+        style = line_style(name)
+        if split_snrs:
+            style |= {"label": f"{style['label']}, {snr_db:g} dB", "alpha": (1 + snrs.index(snr_db)) / len(snrs)}
+        axes.plot(x, [row[metric] for row in line], **style)
+        if all(row.get(f"{metric}_low") is not None for row in line):
+            low, high = ([row[f"{metric}_{end}"] for row in line] for end in ("low", "high"))
+            axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
+    axes.set(xlabel=x_label, ylabel=y_label, yscale=scale if series else "linear")
+    values = sorted({row[key] * factor for row in rows}) if numeric else []
+    if values and values[0] > 0 and values[-1] >= 16 * values[0]:
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    if 0 < len(values) <= 11:
+        axes.set_xticks(values, [f"{value:g}".replace("-", "−") for value in values])
+
+
+def _dots(axes: Axes, rows: list[Row], metric: str) -> None:
+    styles = [line_style(row["estimator"]) for row in rows]
+    for place, (row, style) in enumerate(zip(rows, styles, strict=True)):
+        if row.get(f"{metric}_low") is not None:
+            axes.plot([row[f"{metric}_low"], row[f"{metric}_high"]], [place, place], color=style["color"])
+        style.update(marker=style["marker"] or "|", markersize=7)
+        axes.plot(row[metric], place, **style)
+    axes.set_yticks(range(len(rows)), [style["label"] for style in styles])
+    name, _, scale = axis_of(metric)
+    positive = all(row[metric] > 0 for row in rows)
+    axes.set(xlabel=name, xscale=scale if positive else "linear", ylim=(len(rows) - 0.5, -0.5))

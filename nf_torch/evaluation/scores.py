@@ -1,0 +1,68 @@
+"""Scores each trial of an estimate, and sums the scores up in a row."""
+
+import numpy as np
+from torch import Tensor
+
+from nf_torch.estimators.estimate import Estimate
+from nf_torch.evaluation.metrics import Values, decibels, interval_db, nmse, path_errors, position_within_range
+from nf_torch.evaluation.sources import Trials
+from nf_torch.files.results import Row
+from nf_torch.physics.system import System
+
+Scores = dict[str, Values]
+"""Arrays with the trials on their first axis. NaN marks what a trial does not have."""
+
+
+def to_values(tensor: Tensor) -> Values:
+    return tensor.detach().cpu().double().numpy().copy()
+
+
+def score(system: System, estimate: Estimate, trials: Trials) -> Scores:
+    """Whatever can be scored from what the estimate and the truth both hold."""
+    scores = {}
+    if trials.h is not None:
+        scores["nmse"] = to_values(nmse(estimate.h, trials.h))
+    for name in ("num_paths", "explained"):
+        if getattr(estimate, name) is not None:
+            scores[name] = to_values(getattr(estimate, name))
+    if estimate.cos_angle is not None and estimate.distance is not None:
+        if trials.paths is not None:
+            scores |= path_errors(system, estimate, trials.paths)
+        if trials.position is not None:
+            scores["position"] = to_values(position_within_range(system, estimate))
+            scores["true_position"] = to_values(trials.position)
+    return scores
+
+
+def _present(values: Values) -> Values:
+    return values[~np.isnan(values)]
+
+
+def summarise(scores: Scores, reference: Scores | None) -> Row:
+    """The row for one estimator's `scores`, paired with those of the run's main estimator."""
+    row: Row = dict.fromkeys(("nmse_db", "nmse_db_low", "nmse_db_high", "median_nmse_db"))
+    if "nmse" in scores:
+        errors = _present(scores["nmse"])
+        if len(errors):
+            row["nmse_db"], row["median_nmse_db"] = decibels(errors.mean()), decibels(float(np.median(errors)))
+            row["nmse_db_low"], row["nmse_db_high"] = interval_db(errors)
+        if len(errors) and reference is not None:
+            paired = _present(reference["nmse"])
+            row["gap_db"] = row["nmse_db"] - decibels(paired.mean())
+            row["gap_db_low"], row["gap_db_high"] = interval_db(errors, paired)
+        row["zero_channels"] = len(scores["nmse"]) - len(errors)
+
+    misses = {"angle_{}_deg": scores.get("angle"), "distance_{}_m": scores.get("distance")}
+    if "position" in scores:
+        misses["position_{}_m"] = np.linalg.norm(scores["position"] - scores["true_position"], axis=1)
+    for column, values in misses.items():
+        if values is not None and len(present := _present(values)):
+            row[column.format("median")] = float(np.median(present))
+            row[column.format("rmse")] = float(np.sqrt(np.mean(present**2)))
+    for name, column in AVERAGED.items():
+        if name in scores and len(present := _present(scores[name])):
+            row[column] = float(present.mean())
+    return row
+
+
+AVERAGED = {"num_paths": "mean_paths", "explained": "explained", "matched": "matched_paths"}

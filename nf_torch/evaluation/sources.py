@@ -1,0 +1,92 @@
+"""Where a run's trials come from: the simulator or a file."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nf_torch.errors import UnsupportedInput
+from nf_torch.files.dataset import DataSet
+from nf_torch.physics.front_end import FrontEnd
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.scenario import Paths, Scenario
+from nf_torch.physics.system import System
+from nf_torch.tensors import energy
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The trials `start` to `stop - 1`, with as much of their truth as is known.
+
+    Attributes:
+        h: [trials, subcarriers, antennas].
+        position: [trials, 2], of each user, in metres.
+    """
+
+    start: int
+    stop: int
+    h: Tensor | None
+    paths: Paths | None
+    position: Tensor | None
+
+
+@dataclass(frozen=True)
+class Source:
+    """`num_trials` trials, drawn from a Scenario or read from a DataSet.
+
+    Attributes:
+        front_end: Simulates the pilots. None if the file brings its own.
+    """
+
+    system: System
+    origin: Scenario | DataSet
+    front_end: FrontEnd | None
+    num_trials: int
+    seed: int = 0
+    dtype: torch.dtype = torch.complex64
+    device: torch.device | str = "cpu"
+    stream: str = "evaluation"
+
+    def trials(self, start: int, stop: int) -> Trials:
+        """Draw or read these trials."""
+        origin = self.origin
+        if isinstance(origin, Scenario):
+            drawn = origin.draw(
+                self.system,
+                stop - start,
+                self.seed,
+                first_trial=start,
+                stream=self.stream,
+                dtype=self.dtype,
+                device=self.device,
+            )
+            return Trials(start, stop, drawn.h, drawn.paths, drawn.paths.position)
+        h = origin.channels(start, stop, self.dtype).to(self.device) if origin.has_channels else None
+        return Trials(start, stop, h, None, None if origin.position is None else origin.position[start:stop])
+
+    def pilots(self, trials: Trials, snr_db: float | None, front_end: FrontEnd | None = None) -> Pilots:
+        """The pilots of `trials`, through another `front_end` than the run's if one is given."""
+        if self.front_end is None:
+            if front_end is not None:
+                raise UnsupportedInput("It has its own front end, but the file fixes the pilots.")
+            assert isinstance(self.origin, DataSet)
+            return self.origin.pilots(trials.start, trials.stop, self.dtype).to(self.device)
+        assert trials.h is not None and snr_db is not None
+        observe = (front_end or self.front_end).observe
+        return observe(trials.h, snr_db, self.seed, first_trial=trials.start, stream=self.stream)
+
+    @cached_property
+    def recorded_snr_db(self) -> float | None:
+        """The SNR of a file's own pilots, to 0.1 dB, if it has true channels and a noise variance."""
+        ratios = []
+        for start in range(0, min(self.num_trials, 256), 8):
+            trials = self.trials(start, min(start + 8, self.num_trials))
+            noise = self.pilots(trials, None).noise_variance
+            if trials.h is None or noise is None:
+                return None
+            ratios.append(energy(trials.h.to(torch.complex128), 2) / trials.h[0].numel() / noise)
+        ratio = torch.cat(ratios)
+        mean = float(ratio[ratio > 0].mean())
+        return round(10 * math.log10(mean), 1) if math.isfinite(mean) else None
