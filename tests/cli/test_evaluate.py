@@ -1,0 +1,120 @@
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import SMALL, SMALL_ARGUMENTS, clean_arrays
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import nf_torch as nf
+
+ROOT = Path(__file__).parents[2]
+QUICK = (*SMALL_ARGUMENTS, "trials=12", "snr_db=[10]")
+
+
+def options(group):
+    return sorted(path.stem for path in (ROOT / "conf" / group).glob("*.yaml"))
+
+
+def test_a_run_writes_its_table_plot_and_events(evaluate):
+    run = evaluate(*SMALL_ARGUMENTS, "trials=12", "snr_db=[-10,10]", "refine=true", plots=True)
+    results = run.results
+    assert set(run.rows) == {
+        *(f"{name}{end}" for name in ("dlomp", "pomp_uniform", "pomp_nonuniform") for end in ("", "_refined")),
+        "genie_ls",
+    }
+    assert results["format_version"] == 1 and results["versions"]["nf_torch"] == nf.__version__
+    for row in results["rows"]:
+        assert row["nmse_db_low"] < row["nmse_db"] < row["nmse_db_high"] and row["ms_per_estimate"] > 0
+        assert f"{row['nmse_db']:.2f}" in run.out and row["pilot_length"] == 8
+    with (run.folder / "results.csv").open() as file:
+        assert [float(row["nmse_db"]) for row in csv.DictReader(file)] == [row["nmse_db"] for row in results["rows"]]
+    assert all((run.folder / f"nmse_db.{ending}").stat().st_size > 100 for ending in ("png", "pdf", "csv"))
+    events = EventAccumulator(str(run.folder / "tensorboard" / "dlomp")).Reload().Scalars("nmse_db/against_snr_db")
+    assert [event.step for event in events] == [-10, 10]
+    assert events[1].value == pytest.approx(run.rows["dlomp"]["nmse_db"])
+
+
+def test_figures_do_not_depend_on_the_batches_or_the_other_estimators(evaluate):
+    together = evaluate(*QUICK).rows["pomp_uniform"]
+    alone = evaluate(*QUICK, "estimator=pomp_uniform", "baselines=[]", "memory_budget_mb=0.5").rows["pomp_uniform"]
+    assert alone["nmse_db"] == pytest.approx(together["nmse_db"], abs=1e-3)
+    assert evaluate(*QUICK, "seed=1").rows["pomp_uniform"]["nmse_db"] != pytest.approx(together["nmse_db"], abs=1e-3)
+
+
+def test_every_estimator_config_runs(evaluate):
+    names = options("estimator")
+    rows = evaluate(*QUICK, f"baselines=[{','.join(names)}]", "scenario=multipath", "num_paths=auto").rows
+    assert set(rows) == set(names) and all(row["nmse_db"] < 3 for row in rows.values())
+
+
+@pytest.mark.parametrize("front_end", options("front_end"))
+def test_every_front_end_config_runs_and_skips_what_it_cannot_serve(evaluate, front_end):
+    size = [] if front_end == "full" else [SMALL_ARGUMENTS[-1]]
+    arguments = ("estimator=pomp_uniform", "baselines=[dlomp]", f"front_end={front_end}", "trials=4", "snr_db=10")
+    run = evaluate(*SMALL_ARGUMENTS[:-1], *size, *arguments)
+    assert run.rows["pomp_uniform"]["nmse_db"] < -3
+    assert ("dlomp" in run.rows) == (front_end == "two_subarrays") == ("dlomp was skipped" not in run.out)
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("front_end.num_measurements=127", "even number"),
+        ("system.num_antennas=64", "more than the 64 antennas"),
+        ("system.distance_range=[70,5]", "empty range"),
+        ("estimator=dlopm", "choose from dlomp,"),
+        ("baselines=[nothing]", "no estimator called nothing"),
+        ("trails=5", "no key trails"),
+        ("+trails=5", "did you mean trials"),
+        ("+estimator.layers=5", "did you mean num_layers"),
+        ("snr_db=[]", "one or more values"),
+        ("snr_db=0,10", "'snr_db=[0,10]'"),
+        ("snr_db=[0,10", "Cannot read"),
+        ("trials=0", "at least 1"),
+        ("num_paths=many", "or auto"),
+        ("refine=maybe", "true or false"),
+        ("front_end=hybrid", "two equal subarrays"),
+        ("data.path=missing.npz", "not there"),
+        ("estimator._target_=no.Such", "Cannot import"),
+    ],
+)
+def test_a_wrong_config_gets_one_line(evaluate, argument, message):
+    run = evaluate(argument)
+    assert message in run.error and not run.folder.exists()
+
+
+def test_the_script_fails_without_a_traceback(tmp_path):
+    command = [sys.executable, ROOT / "evaluate.py", "front_end.num_measurements=127"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+    assert done.returncode == 1 and len(done.stderr.splitlines()) == 1 and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("left_out", [(), ("h",), ("y", "antenna_mask"), ("noise_variance",)])
+def test_files_with_pilots_channels_or_both(evaluate, tmp_path, left_out):
+    arrays = clean_arrays(trials=5)
+    arrays |= {"y": arrays["y"] * 1e-7, "h": arrays["h"] * 1e-7, "noise_variance": 1e-16}
+    np.savez(tmp_path / "data.npz", **{key: value for key, value in arrays.items() if key not in left_out})
+    run = evaluate("data.path=data.npz", "front_end.num_measurements=32", "snr_db=[20]", plots=True)
+    row = run.rows["dlomp"]
+    assert row["trials"] == 5 and "genie_ls was skipped" in run.out
+    assert row["nmse_db"] is None if "h" in left_out else row["nmse_db"] < -18
+    if "y" not in left_out:
+        written = np.load(run.folder / "estimates_dlomp.npz")
+        assert np.linalg.norm(written["h"] - arrays["h"]) < 0.15 * np.linalg.norm(arrays["h"])
+        assert written["cos_angle"].shape == written["distance"].shape and written["position"].shape == (5, 2)
+
+
+def test_a_blocked_user_is_counted(evaluate, tmp_path):
+    arrays = clean_arrays(trials=5, front_end=nf.Hybrid(SMALL, 32))
+    arrays["h"][1] = arrays["y"][1] = 0
+    np.savez(tmp_path / "data.npz", **arrays)
+    row = evaluate("data.path=data.npz", "estimator=pomp_uniform").rows["pomp_uniform"]
+    assert (row["trials"], row["zero_channels"], row["snr_db"]) == (5, 1, 20) and row["nmse_db"] < -10
+
+
+def test_ray_traced_street(evaluate, shared):
+    rows = evaluate(f"data.path={shared / 'street_canyon.npz'}", "num_paths=4", "snr_db=[10]").rows
+    assert rows["dlomp"]["nmse_db"] < min(-14, rows["pomp_uniform"]["nmse_db"], rows["pomp_nonuniform"]["nmse_db"])

@@ -1,0 +1,40 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import SMALL
+
+import nf_torch as nf
+from nf_torch.evaluation.metrics import interval_db, path_errors
+
+H = torch.ones(2, 1, 4, dtype=torch.complex64)
+
+
+def test_errors_are_averaged_before_the_logarithm():
+    assert nf.nmse_db(H * torch.tensor([2, 1.1])[:, None, None], H) == pytest.approx(-2.97, abs=0.005)
+    assert nf.nmse_db(0 * H, H) == 0
+
+
+def test_a_zero_channel_is_left_out():
+    truth = H * torch.tensor([1, 0])[:, None, None]
+    assert nf.nmse_db(1.1 * H, truth) == pytest.approx(-20, abs=1e-4)
+
+
+def test_the_interval_covers_the_mean_about_95_times_in_100():
+    generator = np.random.default_rng(0)
+    intervals = [interval_db(generator.exponential(size=200)) for _ in range(100)]
+    assert 88 <= sum(low < 0 < high for low, high in intervals) < 100
+
+
+def test_pairing_removes_what_two_estimators_share():
+    values = np.random.default_rng(0).exponential(size=50)
+    assert interval_db(2 * values, values) == pytest.approx((3.0103, 3.0103), abs=1e-3)
+
+
+def test_paths_are_matched_by_angle_in_any_order():
+    true = nf.Paths(torch.tensor([[0.0, 0.5, -0.9]]), torch.tensor([[2.0, 3, 4]]), torch.zeros(1, 3), torch.ones(1, 3))
+    found = nf.Estimate(H[:1], torch.tensor([[0.5, math.cos(math.radians(91))]]), torch.tensor([[3.5, math.inf]]))
+    errors = path_errors(SMALL, found, true)
+    np.testing.assert_allclose(errors["angle"], [[1, 0, np.nan]], atol=1e-4)
+    np.testing.assert_allclose(errors["distance"], [[8, 0.5, np.nan]])

@@ -1,0 +1,49 @@
+"""Set-ups that several test files share."""
+
+import numpy as np
+import torch
+
+import nf_torch as nf
+
+TABLE_II = nf.System()
+SMALL = nf.System(num_antennas=64, num_subcarriers=4, distance_range=(1.0, 10.0))
+SMALL_ARGUMENTS = (
+    "system.num_antennas=64",
+    "system.num_subcarriers=4",
+    "system.distance_range=[1,10]",
+    "front_end.num_measurements=32",
+)
+
+
+def simulate(system=SMALL, paths=1, trials=8, snr_db=20, seed=1, front_end=None, dtype=torch.complex64, **scenario):
+    channels = nf.Scenario(paths, **scenario).draw(system, trials, seed, dtype=dtype)
+    front_end = front_end or nf.TwoSubarrays(system, system.num_antennas // 2)
+    return channels, front_end.observe(channels.h, snr_db, seed)
+
+
+def placed(system, cos_angle, distance, dtype=torch.complex128):
+    """Channels of one path each, at these places."""
+    cos_angle, distance = (torch.tensor(values, dtype=dtype.to_real()) for values in (cos_angle, distance))
+    return nf.steering_vector(system, cos_angle, distance)
+
+
+def score(estimator, channels, pilots):
+    return float(nf.nmse_db(estimator(pilots).h, channels.h))
+
+
+def clean_arrays(system=SMALL, trials=3, paths=1, front_end=None):
+    """The arrays of a data file in the standard form."""
+    channels, pilots = simulate(system, paths, trials, front_end=front_end)
+    arrays = {
+        "y": pilots.y.numpy(),
+        "h": channels.h.numpy(),
+        "carrier_frequency": system.carrier_frequency,
+        "subcarrier_offsets": system.offsets,
+        "noise_variance": 0.01,
+        "distance_range": np.array(system.distance_range),
+    }
+    if pilots.front_end.matrix is not None:
+        return arrays | {"combiner": pilots.front_end.matrix.numpy()}
+    mask = np.zeros((pilots.front_end.num_trials, system.num_antennas), bool)
+    np.put_along_axis(mask, pilots.front_end.antennas.numpy(), True, 1)
+    return arrays | {"antenna_mask": mask.squeeze()}
