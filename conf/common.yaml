@@ -2,6 +2,7 @@
 
 seed: 0
 num_paths: null      # What estimators are told: a number or auto. null: the scenario's, or auto for a file.
+checkpoint: null     # Weights of an unfolded estimator: a file, or none. null: the shipped ones; train.py starts untrained.
 output_dir: null     # null: a dated folder under outputs/. An unfinished run in this folder resumes.
 overwrite: false     # Replace a run that output_dir already holds.
 

@@ -7,6 +7,7 @@ from nf_torch.estimators.least_squares import GenieLS, LeastSquares
 from nf_torch.estimators.polar_omp import PolarOMP
 from nf_torch.estimators.refinement import Refined
 from nf_torch.evaluation.metrics import nmse, nmse_db
+from nf_torch.files.checkpoint import load_checkpoint
 from nf_torch.files.dataset import DataSet, load_data
 from nf_torch.physics.architectures import FullArray, Hybrid, RandomSelection, TwoSubarrays
 from nf_torch.physics.front_end import FrontEnd
@@ -39,6 +40,7 @@ __all__ = [
     "System",
     "TwoSubarrays",
     "UnsupportedInput",
+    "load_checkpoint",
     "load_data",
     "nmse",
     "nmse_db",

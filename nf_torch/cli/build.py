@@ -7,13 +7,10 @@ from typing import Any
 
 import torch
 from hydra.utils import get_object
-from torch import nn
 
-from nf_torch.cli.config import Config, as_list, check_keys, group_option
-from nf_torch.errors import InputError, check_choice, check_count, check_flag, check_number, check_positive
-from nf_torch.estimators.base import Estimator
+from nf_torch.cli.config import Config, as_list, check_keys
+from nf_torch.errors import InputError, check_choice, check_count, check_number
 from nf_torch.estimators.pursuit import PathCount, check_path_count
-from nf_torch.evaluation.runner import Contender
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.dataset import DataSet, load_data
 from nf_torch.files.layout import given_system
@@ -123,45 +120,3 @@ def told_paths(config: Config) -> PathCount:
     if config["num_paths"] is not None:
         return check_path_count(config["num_paths"])
     return "auto" if config["data"]["path"] is not None else build_scenario(config).num_paths
-
-
-def build_estimator(section: Config, system: System, num_paths: PathCount) -> tuple[str, nn.Module]:
-    """An estimator and its name in the results."""
-    settings = dict(section)
-    name = str(settings.pop("name"))
-    estimator = instantiate("estimator", settings, system=system, num_paths=num_paths)
-    if not isinstance(estimator, nn.Module):
-        raise InputError(f"{name} builds a {type(estimator).__name__}; an estimator must be a torch.nn.Module.")
-    return name, estimator
-
-
-def _baseline_section(entry: object, config: Config) -> Config:
-    """The config of a baseline, given by name or as {estimator: name, ...} with keys to change."""
-    changes = dict(entry) if isinstance(entry, dict) else {"estimator": entry}
-    base = changes.pop("estimator", None)
-    return {"name": base, **group_option("estimator", base, config), **changes}
-
-
-def build_contenders(config: Config, source: Source) -> list[Contender]:
-    """The main estimator, then the baselines, each name once."""
-    refine, num_paths = check_flag("refine", config["refine"]), told_paths(config)
-    sections = [
-        dict(config["estimator"]),
-        *(_baseline_section(entry, config) for entry in as_list(config["baselines"])),
-    ]
-    contenders: dict[str, Contender] = {}
-    for section, entry in zip(sections, [None, *as_list(config["baselines"])], strict=True):
-        front_end = None
-        if (choice := section.pop("front_end", None)) is not None:
-            own = group_option("front_end", choice, config)
-            if "num_measurements" in own and source.front_end is not None:
-                own["num_measurements"] = source.front_end.num_measurements
-            front_end = build_front_end(own, source.system)
-        name, estimator = build_estimator(section, source.system, num_paths)
-        if name in contenders and isinstance(entry, dict):
-            raise InputError(f"Two estimators are called {name}; give the baseline its own name: ...")
-        if isinstance(estimator, Estimator):
-            estimator.memory_budget_mb = check_positive("memory_budget_mb", config["memory_budget_mb"])
-        refined = refine and getattr(estimator, "grid_based", False)
-        contenders.setdefault(name, Contender(name, estimator.to(source.device).eval(), front_end, refined))
-    return list(contenders.values())

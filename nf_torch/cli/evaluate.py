@@ -24,7 +24,7 @@ def _job(composer: Composer) -> None:
 
 def _fingerprints(config: Config) -> dict[str, str]:
     """The size and age of each input file: enough to notice that a resumed run would read another."""
-    paths = {"data.path": config["data"]["path"]}
+    paths = {"data.path": config["data"]["path"], "checkpoint": config["checkpoint"]}
     files = {key: Path(str(path)).expanduser() for key, path in paths.items()}
     return {key: f"{file.stat().st_size} {file.stat().st_mtime_ns}" for key, file in files.items() if file.is_file()}
 

@@ -6,8 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nf_torch.cli.build import build_contenders, build_snrs, build_source
+from nf_torch.cli.build import build_snrs, build_source
 from nf_torch.cli.config import Composer, Config, as_list
+from nf_torch.cli.contenders import build_contenders
 from nf_torch.errors import InputError, check_positive
 from nf_torch.evaluation.runner import Comparison
 from nf_torch.evaluation.sources import Source

@@ -1,42 +1,57 @@
-"""DL-OMP: Algorithms 1 and 2 of Zhang, Zhang and Eldar."""
+"""DL-OMP: Algorithms 1 and 2 of Zhang, Zhang and Eldar, classical or unfolded."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from nf_torch.errors import UnsupportedInput, check_choice, check_count, check_flag
+from nf_torch.errors import UnsupportedInput, check_choice, check_count, check_flag, check_positive
+from nf_torch.estimators.estimate import Estimate
 from nf_torch.estimators.fit import Fit, Support, fit_gains
 from nf_torch.estimators.grids import angle_count
-from nf_torch.estimators.layers import DictionaryUpdate, SearchRules, Track
+from nf_torch.estimators.layers import DictionaryUpdate, SearchRules, Track, correlate, first_columns
 from nf_torch.estimators.observation import Observation
-from nf_torch.estimators.pursuit import PathCount, Pursuit
+from nf_torch.estimators.pairing import Pairing
+from nf_torch.estimators.pursuit import PathCount, to_estimate
+from nf_torch.estimators.shrinkage import GainShrinkage
 from nf_torch.estimators.subarrays import Subarrays
+from nf_torch.estimators.unfolding import Unfoldable
 from nf_torch.physics.geometry import seen_from
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
+from nf_torch.tensors import energy, nonzero
 
 
-class DLOMP(Pursuit):
+class DLOMP(Unfoldable):
     """Dictionary-learning OMP on two subarrays.
 
     `Pursuit.groups` is Algorithm 2's loop over paths, `detect` its steps 3 to 10, and `refit` its
     steps 11 and 12. With the three switches off, this is the paper to the letter.
 
     Args:
+        mode: "classical", or "unfolded" to make the parameters learnable. They start at the
+            classical values; `load_checkpoint` gives trained ones.
         num_layers: K_iter, the dictionary updates per path.
         angle_oversampling: Angles in the dictionary, as a multiple of N.
         interpolate_peaks: Read each peak between the grid points, and try one at endfire at both ends.
         joint_gains: Fit the gains on both subarrays, not on the first alone.
         track_peak: After the first layer, search only as far as an update can move the first peak.
         update: "shared" (Algorithm 1), "per_column" (Algorithm 2), or "auto": shared for one path.
+        frozen: The `parameter_groups` that training leaves alone.
+        initial: A value for a group in every layer, in place of the classical one.
     """
 
     grid_based = True
+    kind = "dlomp"
+    parameter_groups = ("step", "peak_threshold", "peak_softness", "pairing", "shrink_threshold", "gain_network")
 
     def __init__(
         self,
         system: System,
         num_paths: PathCount = "auto",
         *,
+        mode: str = "classical",
         num_layers: int = 3,
         angle_oversampling: float = 1,
         interpolate_peaks: bool = True,
@@ -44,47 +59,83 @@ class DLOMP(Pursuit):
         track_peak: bool = True,
         update: str = "auto",
         max_paths: int = 10,
+        frozen: Sequence[str] = (),
+        initial: Mapping[str, float] | None = None,
     ) -> None:
-        super().__init__(system, num_paths, max_paths)
-        check_choice("update", update, ("auto", "shared", "per_column"))
-        self.num_angles = angle_count(system, angle_oversampling)
-        self.joint_gains = check_flag("joint_gains", joint_gains)
-        self.rules = SearchRules(
-            interpolate_peaks=check_flag("interpolate_peaks", interpolate_peaks),
-            shared_update=update == "shared" or (update == "auto" and num_paths == 1),
-            track_peak=check_flag("track_peak", track_peak),
-        )
-        self.tries_both_endfires = self.rules.interpolate_peaks
-        self.layers = nn.ModuleList(DictionaryUpdate() for _ in range(check_count("num_layers", num_layers)))
+        super().__init__(system, num_paths, max_paths, mode)
+        self.architecture = {
+            "num_layers": check_count("num_layers", num_layers),
+            "angle_oversampling": check_positive("angle_oversampling", angle_oversampling),
+            "interpolate_peaks": check_flag("interpolate_peaks", interpolate_peaks),
+            "joint_gains": check_flag("joint_gains", joint_gains),
+            "track_peak": check_flag("track_peak", track_peak),
+            "update": check_choice("update", update, ("auto", "shared", "per_column")),
+        }
+        self.tries_both_endfires = bool(interpolate_peaks)
+        self.layers = nn.ModuleList(DictionaryUpdate() for _ in range(num_layers))
+        # The classical mode leaves out what would change nothing at its values.
+        self.pairing = Pairing() if mode == "unfolded" else None
+        self.gain_network = GainShrinkage() if mode == "unfolded" else None
+        self.set_up_learning(frozen, initial)
 
     def check(self, pilots: Pilots) -> None:
-        super().check(pilots)
-        if not pilots.front_end.has_two_subarrays:
+        if isinstance(pilots, Pilots) and not pilots.front_end.has_two_subarrays:
             raise UnsupportedInput(
                 "DL-OMP triangulates between two equal subarrays, and this front end has none; "
                 "use front_end=two_subarrays, or an estimator for any front end, such as pomp_nonuniform."
             )
+        super().check(pilots)
 
     def no_paths(self, observation: Observation) -> Support:
         empty = observation.scale.new_zeros(len(observation), 0)
         return Support(empty, empty, evidence=empty[..., None].expand(-1, -1, len(self.layers)))
 
-    def tracks(self, arrays: Subarrays) -> list[Track]:
+    def tracks(self, observation: Observation, residual: Tensor) -> tuple[Subarrays, list[Track]]:
         """Steps 3 to 9: the strongest path after each layer. Every path starts from W°."""
+        arrays = Subarrays.of(observation, residual, angle_count(self.system, self.architecture["angle_oversampling"]))
+        rules = self._rules()
         tracks: list[Track] = []
         for layer in self.layers:
-            tracks.append(layer(arrays, tracks[-1] if tracks else None, self.rules))
-        return tracks
+            tracks.append(layer(arrays, tracks[-1] if tracks else None, rules))
+        return arrays, tracks
 
-    def detect(self, observation: Observation, residual: Tensor) -> Support:
-        arrays = Subarrays.of(observation, residual, self.num_angles)
-        tracks = self.tracks(arrays)
+    def detect(self, observation: Observation, fit: Fit) -> Support:
+        residual = fit.residual
+        if self.gain_network is not None and fit.support.num_paths:
+            residual = self.gain_network.residual(observation, fit)
+        arrays, tracks = self.tracks(observation, residual)
         # Step 10: the path is (θ₁, r₁), moved from subarray 1 to antenna 0 if those differ.
-        cos_angle, inverse_distance = seen_from(
-            -arrays.start, tracks[-1].cos_angles[0], tracks[-1].inverse_distances[0]
-        )
-        evidence = torch.stack([track.peak for track in tracks], -1)
+        last = tracks[-1]
+        cos_angle, inverse_distance = seen_from(-arrays.start, last.cos_angles[0], last.inverse_distances[0])
+        evidence = torch.stack([track.evidence for track in tracks], -1)
         return Support(cos_angle[:, None], inverse_distance[:, None], evidence=evidence[:, None])
 
     def refit(self, observation: Observation, support: Support) -> Fit:
-        return fit_gains(observation, support, rows=None if self.joint_gains else observation.y.shape[2] // 2)
+        rows = None if self.architecture["joint_gains"] else observation.y.shape[2] // 2
+        return fit_gains(observation, support, rows=rows)
+
+    def finish(self, observation: Observation, fit: Fit) -> Estimate:
+        if self.gain_network is None or fit.support.num_paths == 0:
+            return to_estimate(observation, fit)
+        assert fit.support.evidence is not None
+        noise = fit.residual_level(observation)[:, None, None]
+        thresholds = torch.stack([layer.shrink_threshold for layer in self.layers]).to(noise)  # type: ignore[misc]
+        weight = (1 - thresholds * noise / nonzero(fit.support.evidence)).clamp_min(0).mean(-1)
+        return to_estimate(observation, replace(fit, gain=self.gain_network(observation, fit, weight)))
+
+    def _rules(self) -> SearchRules:
+        update = self.architecture["update"]
+        return SearchRules(
+            interpolate_peaks=self.architecture["interpolate_peaks"],
+            shared_update=update == "shared" or (update == "auto" and self.num_paths == 1),
+            track_peak=self.architecture["track_peak"],
+            pairing=self.pairing,
+        )
+
+    def angle_spectra(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
+        observation = Observation.of(self.system, pilots)
+        arrays, tracks = self.tracks(observation, observation.y)
+        rules = self._rules()
+        columns = first_columns(arrays, None, rules)
+        spectra = [energy(correlate(arrays, 0, columns, track, rules)) for track in [None, *tracks]]
+        return arrays.dictionary.cos_angles, torch.stack(spectra, 1)

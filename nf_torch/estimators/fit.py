@@ -4,7 +4,7 @@ Gains follow one of two models. *Free* gains are one complex number per path and
 the paper. A support that has delays takes *coherent* gains: one complex number per path.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ class Support(Batch):
         cos_angle: u, from antenna 0.
         inverse_distance: ρ = 1 / r, in 1/m.
         travel: c τ, the delay in metres. None for free gains.
-        evidence: [trials, paths, layers], the peak power that each layer saw, if there were layers.
+        evidence: [trials, paths, layers], what each of DL-OMP's layers saw of the path; see Track.
     """
 
     cos_angle: Tensor
@@ -40,6 +40,10 @@ class Support(Batch):
     def signature(self, band: Band) -> Tensor | None:
         """Each delay's phase on each subcarrier, [trials, paths, subcarriers]."""
         return None if self.travel is None else phasor(-band.offsets * self.travel[..., None])
+
+    def amplitudes(self, band: Band, gain: Tensor) -> Tensor:
+        """The numbers that are fitted, [trials, groups, paths], from `gain` [trials, paths, subcarriers]."""
+        return gain.mT if self.travel is None else (gain[..., 0] * phasor(band.offsets[0] * self.travel))[:, None]
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,10 @@ class Fit(Batch):
     def noise_level(self, observation: Observation) -> Tensor:
         """[trials]: the known noise variance, or the one that this residual implies."""
         return observation.noise_level(self.cost, self.unknowns)
+
+    def residual_level(self, observation: Observation) -> Tensor:
+        """[trials]: the variance of this residual, which holds the noise and what the paths miss."""
+        return replace(observation, noise=None).noise_level(self.cost, self.unknowns)
 
 
 def gram_matrices(band: Band, vectors: Tensor, signature: Tensor | None) -> Tensor:

@@ -35,9 +35,8 @@ def gram_blocks(
 
     A holds the atoms; D holds j times the signal's derivatives by the paths × parameters.
     """
-    signature = support.signature(observation.band)
-    gram = gram_matrices(observation.band, vectors, signature)
-    weight = gain.mT if signature is None else (gain * signature.conj())[:, None, :, 0]
+    band = observation.band
+    gram, weight = gram_matrices(band, vectors, support.signature(band)), support.amplitudes(band, gain)
     cross = gram[:, :, :, 0, :, 1:] * weight[:, :, None, :, None]
     slopes = gram[:, :, :, 1:, :, 1:] * (weight.conj()[..., None] * weight[:, :, None])[:, :, :, None, :, None]
     return gram[:, :, :, 0, :, 0], cross.flatten(3), slopes.flatten(4).flatten(2, 3)

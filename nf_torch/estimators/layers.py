@@ -1,14 +1,18 @@
 """One dictionary update of DL-OMP as a layer: steps 4 to 8 of Algorithm 2."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
+from nf_torch.estimators.pairing import Signature
+from nf_torch.estimators.peaks import read_peak
 from nf_torch.estimators.subarrays import Subarrays
+from nf_torch.estimators.unfolding import scalar
 from nf_torch.physics.geometry import seen_from, triangulate
-from nf_torch.tensors import energy, nonzero
+from nf_torch.tensors import energy, nonzero, pick
 
 
 @dataclass(frozen=True)
@@ -18,42 +22,23 @@ class Track:
     Attributes:
         cos_angles: cos θ₁ and cos θ₂.
         inverse_distances: 1 / r₁ and 1 / r₂.
-        peak: The correlation power at the two angles, per antenna and subcarrier.
+        evidence: The power at the two peaks, scaled so that noise alone would give about its variance.
     """
 
     cos_angles: tuple[Tensor, Tensor]
     inverse_distances: tuple[Tensor, Tensor]
-    peak: Tensor
+    evidence: Tensor
+    signature: Signature | None
 
 
 @dataclass(frozen=True)
 class SearchRules:
-    """How the layers search; see `DLOMP`."""
+    """How the layers search; see `DLOMP`. `pairing` makes a path's signature; the classical mode has none."""
 
     interpolate_peaks: bool
     shared_update: bool
     track_peak: bool
-
-
-def vertex(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
-    """Where the parabola through three evenly spaced values peaks, in steps from the middle one."""
-    bend = 2 * middle - left - right
-    peaked = bend > 0
-    return torch.where(peaked, (right - left) / (2 * torch.where(peaked, bend, 1)), 0).clamp(-1, 1)
-
-
-def magnitude(power: Tensor) -> Tensor:
-    """√power, with a finite gradient at zero."""
-    return power.clamp_min(torch.finfo(power.dtype).eps ** 4).sqrt()
-
-
-def read_peak(power: Tensor, best: Tensor, grid: Tensor, interpolate: bool) -> Tensor:
-    """The place on `grid` [trials, columns] of the peak in `power` at the inner column `best` [trials]."""
-    around = best[:, None] + torch.arange(-1, 2, device=best.device)
-    left, middle, right = grid.gather(1, around).T
-    if not interpolate:
-        return middle
-    return middle + (right - left) / 2 * vertex(*magnitude(power.gather(1, around)).T)
+    pairing: Callable[[Subarrays, Tensor, Tensor], Signature] | None
 
 
 class DictionaryUpdate(nn.Module):
@@ -63,15 +48,18 @@ class DictionaryUpdate(nn.Module):
         step: The share of the way to the triangulated 1/r that is taken. Classically 1.
         peak_threshold: The step fades out as the second peak sinks to this multiple of the
             residual's mean power. Classically 0.
-        peak_softness: Moves the second angle from its peak towards the spectrum's centroid.
-            Classically 0.
+        peak_softness: Moves the second angle from its peak towards the spectrum's centroid, the
+            more the weaker the peak. Classically 0.
+        shrink_threshold: The path is dropped if this layer's evidence is below this many noise
+            variances, and shrunk if it is above. The layers' verdicts are averaged. Classically 0.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.step = nn.Parameter(torch.ones(()), requires_grad=False)
-        self.peak_threshold = nn.Parameter(torch.zeros(()), requires_grad=False)
-        self.peak_softness = nn.Parameter(torch.zeros(()), requires_grad=False)
+        self.step = scalar(1)
+        self.peak_threshold = scalar(0)
+        self.peak_softness = scalar(0)
+        self.shrink_threshold = scalar(0)
 
     def forward(self, arrays: Subarrays, track: Track | None, rules: SearchRules) -> Track:
         """The next track. Without one, the search starts from the initial dictionary."""
@@ -79,10 +67,15 @@ class DictionaryUpdate(nn.Module):
 
         # Step 4: the first angle.
         columns = first_columns(arrays, track, rules)
-        power = energy(correlate(arrays, 0, columns, track, rules))
-        best = power[:, 1:-1].argmax(1) + 1
-        first = read_peak(power, best, dictionary.cos_angles[columns], rules.interpolate_peaks).clamp(-1, 1)
-        first_peak = power.gather(1, best[:, None])[:, 0]
+        correlation = correlate(arrays, 0, columns, track, rules)
+        score = energy(correlation)
+        signature = None if track is None else track.signature
+        if track is None and rules.pairing is not None:
+            signature = rules.pairing(arrays, correlation, score[:, 1:-1].argmax(1) + 1)
+        score = score if signature is None else signature.score(score, correlation, 0)
+        best = score[:, 1:-1].argmax(1) + 1
+        first = read_peak(score, best, dictionary.cos_angles[columns], rules.interpolate_peaks).clamp(-1, 1)
+        first_peak = pick(score, best)
 
         # Step 5: the sub-dictionary that the distance range allows.
         low, high = arrays.second_angle_range(first)
@@ -92,24 +85,28 @@ class DictionaryUpdate(nn.Module):
         allowed = (grid >= low[:, None]) & (grid <= high[:, None]) & (grid.abs() < 1)
 
         # Step 6: the second angle.
-        power = energy(correlate(arrays, 1, columns, track, rules))
-        best = torch.where(allowed, power, -1)[:, 1:-1].argmax(1) + 1
-        second = read_peak(power, best, grid, rules.interpolate_peaks)
-        second_peak = power.gather(1, best[:, None])[:, 0]
-        weights = torch.where(allowed, power / nonzero(second_peak)[:, None], 0) ** 4
+        correlation = correlate(arrays, 1, columns, track, rules)
+        score = energy(correlation)
+        score = score if signature is None else signature.score(score, correlation, 1)
+        best = torch.where(allowed, score, -1)[:, 1:-1].argmax(1) + 1
+        second, second_peak = read_peak(score, best, grid, rules.interpolate_peaks), pick(score, best)
+        weights = torch.where(allowed, score / nonzero(second_peak)[:, None], 0) ** 4
         centroid = (weights * grid).sum(1) / nonzero(weights.sum(1))
-        second = (second + self.peak_softness * (centroid - second)).clamp(-1, 1)
+        subcarriers, size = arrays.first.shape[1:]
+        terms = subcarriers if signature is None else signature.noise_terms
+        weakness = arrays.level * terms / subcarriers / nonzero(second_peak)
+        second = (second + (self.peak_softness * weakness).clamp_max(1) * (centroid - second)).clamp(-1, 1)
 
         # Step 7: the distances, in 1/r so that parallel and diverging rays stay in the range.
         triangulated = triangulate(arrays.baseline, first, second).clamp(*arrays.inverse_range)
         previous = dictionary.origin if track is None else track.inverse_distances[0]
-        trust = (1 - self.peak_threshold * arrays.level / nonzero(second_peak)).clamp_min(0)
+        trust = (1 - self.peak_threshold * weakness).clamp_min(0)
         inverse_distance = (previous + self.step * trust * (triangulated - previous)).clamp(*arrays.inverse_range)
 
         # Step 8: these distances are the update. `correlate` applies it to the columns that it needs.
         _, second_inverse_distance = seen_from(arrays.baseline, first, inverse_distance)
-        peak = (first_peak + second_peak) / (2 * arrays.first[0].numel())
-        return Track((first, second), (inverse_distance, second_inverse_distance), peak)
+        evidence = (first_peak + second_peak) / (2 * size * terms)
+        return Track((first, second), (inverse_distance, second_inverse_distance), evidence, signature)
 
 
 def first_columns(arrays: Subarrays, track: Track | None, rules: SearchRules) -> Tensor:

@@ -9,7 +9,7 @@ from nf_torch.errors import UnsupportedInput, check_choice, check_positive
 from nf_torch.estimators import grids
 from nf_torch.estimators.base import MEBIBYTE
 from nf_torch.estimators.estimate import Estimate
-from nf_torch.estimators.fit import Support
+from nf_torch.estimators.fit import Fit, Support
 from nf_torch.estimators.observation import Observation
 from nf_torch.estimators.pursuit import PathCount, Pursuit
 from nf_torch.physics.front_end import FrontEnd
@@ -125,15 +125,15 @@ class PolarOMP(Pursuit):
         return measured
 
     @torch.no_grad()
-    def detect(self, observation: Observation, residual: Tensor) -> Support:
+    def detect(self, observation: Observation, fit: Fit) -> Support:
         assert self._dictionary is not None
         cos_angle, inverse_distance, columns = self._dictionary
         front_end = observation.front_end
         measured = self._measure(front_end, columns)
         if front_end.num_trials == 1:
-            score = _correlation_power(measured, residual)
+            score = _correlation_power(measured, fit.residual)
         else:
-            score = _correlation_power(columns, front_end.back_project(residual)) * measured
+            score = _correlation_power(columns, front_end.back_project(fit.residual)) * measured
         best = score.argmax(1, keepdim=True)
         return Support(cos_angle[best], inverse_distance[best])
 

@@ -93,13 +93,13 @@ class Pursuit(Estimator):
         empty = observation.scale.new_zeros(len(observation), 0)
         return Support(empty, empty)
 
-    def detect(self, observation: Observation, residual: Tensor) -> Support:
-        """The strongest path, as [trials, 1], in a `residual` [trials, subcarriers, measurements]."""
+    def detect(self, observation: Observation, fit: Fit) -> Support:
+        """The strongest path, as [trials, 1], in the residual of `fit`."""
         raise NotImplementedError
 
     def grow(self, observation: Observation, fit: Fit) -> Fit:
         """The fit with one more path."""
-        found = self.detect(observation, fit.residual)
+        found = self.detect(observation, fit)
         grown = self.refit(observation, Support.cat([fit.support, found], 1))
         near = where_true(found.cos_angle[:, 0].abs() > 1 - 2 / self.system.num_antennas)
         if not (self.tries_both_endfires and len(near)):

@@ -93,6 +93,7 @@ class Subarrays:
         level: [trials], the correlation power of a column if the residual were all noise.
     """
 
+    system: System
     first: Tensor
     second: Tensor
     dictionary: Dictionary
@@ -110,7 +111,8 @@ class Subarrays:
         inverse_range = (1 / (farthest + start), 1 / (nearest - start).clamp_min(nearest / 2))
         dictionary = _dictionary(system, size, angles, x.dtype, x.device)
         first, second = residual.split(size, 2)
-        return cls(first, second, dictionary, start, x[:, size] - start, inverse_range, energy(residual, 2) / 2)
+        baseline, level = x[:, size] - start, energy(residual, 2) / 2
+        return cls(system, first, second, dictionary, start, baseline, inverse_range, level)
 
     def second_angle_range(self, cos_angle: Tensor) -> tuple[Tensor, Tensor]:
         """The cos θ₂ that the distance range allows for cos θ₁, widened by half a bin to hold a column."""

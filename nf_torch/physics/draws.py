@@ -10,9 +10,9 @@ from nf_torch.errors import check_choice, check_count
 
 # Their positions enter the seeds: append, never reorder.
 STREAMS = ("evaluation", "training", "validation")
-PURPOSES = ("paths", "noise", "front_end", "array")
+PURPOSES = ("paths", "noise", "front_end", "array", "group")
 
-Purpose = Literal["paths", "noise", "front_end", "array"]
+Purpose = Literal["paths", "noise", "front_end", "array", "group"]
 
 
 @dataclass(frozen=True)

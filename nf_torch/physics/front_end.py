@@ -63,6 +63,12 @@ class FrontEnd:
         setattr(part, "antennas" if self.matrix is None else "matrix", stored)
         return part
 
+    def on(self, system: System) -> Self:
+        """The same front end for a `system` with the same array and another band."""
+        other = copy.copy(self)
+        other.system = system
+        return other
+
     def _used(self, like: Tensor) -> Tensor:
         """`antennas`, shaped to gather from or scatter to the last axis of `like`."""
         antennas = self.antennas.to(like.device)

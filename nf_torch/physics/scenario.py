@@ -1,12 +1,12 @@
 """Random multipath channels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.errors import InputError, check_count, check_positive, check_range
+from nf_torch.errors import InputError, check_count, check_flag, check_positive, check_range
 from nf_torch.physics.draws import Draws
 from nf_torch.physics.geometry import to_position
 from nf_torch.physics.steering import sum_of_paths
@@ -23,12 +23,14 @@ class Paths(Batch):
         distance: r, in metres.
         delay: τ, in seconds.
         gain: g, complex, at the carrier.
+        fading: [trials, paths, subcarriers], a further factor on each gain. None for physical paths.
     """
 
     cos_angle: Tensor
     distance: Tensor
     delay: Tensor
     gain: Tensor
+    fading: Tensor | None = None
 
     @property
     def position(self) -> Tensor:
@@ -38,7 +40,8 @@ class Paths(Batch):
     def subcarrier_gain(self, system: System) -> Tensor:
         """g exp(-j2π f_m τ), [trials, paths, subcarriers]."""
         offsets = torch.tensor(system.offsets).to(self.delay)
-        return self.gain[..., None] * phasor(-2 * torch.pi * offsets * self.delay[..., None])
+        gain = self.gain[..., None] * phasor(-2 * torch.pi * offsets * self.delay[..., None])
+        return gain if self.fading is None else gain * self.fading
 
     def channel(self, system: System) -> Tensor:
         """h, [trials, subcarriers, antennas]."""
@@ -63,16 +66,19 @@ class Scenario:
         cos_angle_range: Within [-1, 1].
         max_excess_distance: A path's delay is (r + excess) / c, with the excess uniform up to this
             many metres.
+        independent_gains: Fade each path independently on each subcarrier, so that no delay fits it.
     """
 
     num_paths: int = 1
     distance_range: tuple[float, float] | None = None
     cos_angle_range: tuple[float, float] = (-1.0, 1.0)
     max_excess_distance: float = 0.0
+    independent_gains: bool = False
 
     def __post_init__(self) -> None:
         check_count("scenario.num_paths", self.num_paths)
         check_positive("scenario.max_excess_distance", self.max_excess_distance, or_zero=True)
+        check_flag("scenario.independent_gains", self.independent_gains)
         if self.distance_range is not None:
             nearest, _ = check_range("scenario.distance_range", self.distance_range)
             check_positive("the lower end of scenario.distance_range", nearest)
@@ -92,13 +98,17 @@ class Scenario:
         device: torch.device | str = "cpu",
     ) -> Channels:
         """Draw the trials from `first_trial` on. The streams are evaluation, training and validation."""
-        generators = Draws(seed, trials, first_trial, stream).generators("paths")
+        generators = list(Draws(seed, trials, first_trial, stream).generators("paths"))
         numbers = np.stack([self._draw_paths(system, generator) for generator in generators], 1)
         cos_angle, distance, delay, real, imaginary = torch.tensor(numbers).to(device, dtype.to_real())
-        gain = torch.complex(real, imaginary)
-        h = Paths(cos_angle, distance, delay, gain).channel(system)
+        paths = Paths(cos_angle, distance, delay, torch.complex(real, imaginary))
+        if self.independent_gains:
+            shape = (self.num_paths, system.num_subcarriers, 2)
+            fading = torch.tensor(np.stack([generator.normal(0, 0.5**0.5, shape) for generator in generators]))
+            paths = replace(paths, fading=torch.view_as_complex(fading).to(device, dtype))
+        h = paths.channel(system)
         factor = (energy(h, 2) / h[0].numel()).rsqrt()
-        return Channels(scaled(h, factor), Paths(cos_angle, distance, delay, scaled(gain, factor)))
+        return Channels(scaled(h, factor), replace(paths, gain=scaled(paths.gain, factor)))
 
     def _draw_paths(self, system: System, generator: np.random.Generator) -> np.ndarray:
         """[u, r, τ, Re g, Im g] × paths."""

@@ -116,5 +116,16 @@ def test_a_blocked_user_is_counted(evaluate, tmp_path):
 
 
 def test_ray_traced_street(evaluate, shared):
-    rows = evaluate(f"data.path={shared / 'street_canyon.npz'}", "num_paths=4", "snr_db=[10]").rows
+    arguments = (f"data.path={shared / 'street_canyon.npz'}", "num_paths=4", "snr_db=[10]", "estimator=dlomp_unfolded")
+    rows = evaluate(*arguments).rows
+    assert rows["dlomp"]["gap_db"] > -0.3
     assert rows["dlomp"]["nmse_db"] < min(-14, rows["pomp_uniform"]["nmse_db"], rows["pomp_nonuniform"]["nmse_db"])
+
+
+@pytest.mark.parametrize("choice", ["estimator=dlomp_unfolded", "estimator.mode=unfolded"])
+def test_the_unfolded_mode_comes_with_the_classical_one(evaluate, choice):
+    arguments = (choice, "trials=8", "snr_db=-15", "baselines=[]")
+    rows, untrained = evaluate(*arguments).rows, evaluate(*arguments, "checkpoint=none").rows
+    assert list(rows) == ["dlomp_unfolded", "dlomp"] and rows["dlomp"]["gap_db"] > 1
+    assert untrained["dlomp"]["gap_db"] == pytest.approx(0, abs=1e-4)
+    assert "trained with num_layers=3" in evaluate(*arguments, "estimator.num_layers=2").error

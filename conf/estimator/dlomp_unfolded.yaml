@@ -1,0 +1,5 @@
+defaults:
+  - dlomp
+  - _self_
+
+mode: unfolded

@@ -1,0 +1,30 @@
+defaults:
+  - common
+  - system: default
+  - scenario: multipath
+  - front_end: two_subarrays
+  - estimator: dlomp_unfolded
+  - trainer: default
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: disabled
+  - override hydra/hydra_logging: disabled
+
+training:
+  # A step averages the NMSE in dB of several groups. Each group draws its own:
+  snr_db: [-20, 30]                 # uniformly between these
+  num_paths: [1, 2, 3, 3, 4, 6]     # from this list, in place of scenario.num_paths
+  num_subcarriers: [1, 1, 2, 4, 8, 16, 32, 64, 64]   # from this list, in place of system.num_subcarriers
+  auto_share: 0.2                   # The share of groups whose path count the estimator is not told.
+  independent_gains_share: 0.15     # The share whose gains follow no delay, so that it learns not to rely on one.
+  groups: 3                         # per step and process
+  group_size: 32                    # trials
+
+  steps_per_epoch: 40
+  learning_rate: 0.01               # for the layers' steps and thresholds
+  network_learning_rate: 0.005
+  patience: 6                       # epochs without a better score before training stops
+
+  validation_snr_db: [-20, -10, 0, 10, 20, 30]
+  validation_cases: [[64, 3], [64, 1], [1, 3]]   # [subcarriers, paths]
+  validation_trials: 128

@@ -1,0 +1,61 @@
+"""The `train.py` command."""
+
+import json
+from dataclasses import fields
+from pathlib import Path
+
+from nf_torch.cli.build import build_device, build_source, told_paths
+from nf_torch.cli.config import Composer, Config, check_keys, output_folder
+from nf_torch.cli.contenders import build_estimator
+from nf_torch.cli.entry import launch
+from nf_torch.errors import InputError, check_count, check_flag
+from nf_torch.estimators.unfolding import Unfoldable
+from nf_torch.training.examples import Examples
+from nf_torch.training.losses import validation_errors
+from nf_torch.training.recipe import Recipe
+
+
+def main() -> None:
+    """Train an unfolded estimator as the command line asks."""
+    launch("train", _job)
+
+
+def build_examples(config: Config) -> Examples:
+    """The examples that a training config, or a checkpoint's record of one, describes."""
+    source = build_source({**config, "trials": None, "precision": "single", "device": "cpu"})
+    recipe = Recipe(**check_keys("training", config["training"], [field.name for field in fields(Recipe)]))
+    return Examples(source, recipe, None if config["num_paths"] is None else told_paths(config))
+
+
+def _set_up(config: Config) -> Config:
+    """The config as a checkpoint records it. Checkpoints get shared, so files keep only their names."""
+    set_up = json.loads(json.dumps({key: config[key] for key in config if key not in ("output_dir", "overwrite")}))
+    for section, key in ((set_up["data"], "path"), (set_up, "checkpoint")):
+        section[key] = section[key] and Path(str(section[key])).name
+    return set_up
+
+
+def _job(composer: Composer) -> None:
+    config = composer.compose()
+    examples = build_examples(config)
+    section = {**config["estimator"], "checkpoint": config["checkpoint"] or "none"}
+    name, estimator = build_estimator(section, examples.source.system, "auto")
+    if not isinstance(estimator, Unfoldable) or not any(each.requires_grad for each in estimator.parameters()):
+        raise InputError(f"{name} has nothing to learn; use estimator=dlomp_unfolded, and do not freeze every group.")
+    validation_errors(estimator, [examples.training_group(0)])  # Meets unfit input before anything is written.
+
+    settings = dict(config["trainer"])
+    check_count("trainer.max_epochs", settings.get("max_epochs"))
+    if settings.get("accelerator") == "auto":
+        settings["accelerator"] = build_device("auto").type
+    folder = output_folder(config)
+    learnable = sum(each.numel() for each in estimator.parameters() if each.requires_grad)
+    print(f"Training {learnable:,} parameters of {name}. To resume after a kill, add output_dir={folder}", flush=True)
+
+    # Lightning takes seconds to import, which a wrong config should not wait for.
+    from nf_torch.training.module import Unfolding
+    from nf_torch.training.run import train
+
+    train(
+        Unfolding(estimator, examples, _set_up(config)), settings, folder, check_flag("overwrite", config["overwrite"])
+    )

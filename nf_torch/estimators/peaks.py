@@ -1,0 +1,25 @@
+"""Reads a peak between the points of a grid. Gradients reach its place through the neighbours' heights."""
+
+import torch
+from torch import Tensor
+
+
+def vertex(left: Tensor, middle: Tensor, right: Tensor) -> Tensor:
+    """Where the parabola through three evenly spaced values peaks, in steps from the middle one."""
+    bend = 2 * middle - left - right
+    peaked = bend > 0
+    return torch.where(peaked, (right - left) / (2 * torch.where(peaked, bend, 1)), 0).clamp(-1, 1)
+
+
+def magnitude(power: Tensor) -> Tensor:
+    """√power, with a finite gradient at zero."""
+    return power.clamp_min(torch.finfo(power.dtype).eps ** 4).sqrt()
+
+
+def read_peak(power: Tensor, best: Tensor, grid: Tensor, interpolate: bool = True) -> Tensor:
+    """The place on `grid` [trials, columns] of the peak in `power` at the inner column `best` [trials]."""
+    around = best[:, None] + torch.arange(-1, 2, device=best.device)
+    left, middle, right = grid.gather(1, around).T
+    if not interpolate:
+        return middle
+    return middle + (right - left) / 2 * vertex(*magnitude(power.gather(1, around)).T)

@@ -1,0 +1,97 @@
+"""What TensorBoard shows of a training run."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import lightning
+import matplotlib as mpl
+import torch
+from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
+
+from nf_torch.estimators.unfolding import Unfoldable
+from nf_torch.evaluation.style import RC, new_figure
+from nf_torch.physics.steering import steering_vector
+from nf_torch.training.examples import Group
+from nf_torch.training.losses import group_error_db
+from nf_torch.training.module import MONITOR, Unfolding
+
+SHOWCASE_SNR_DB = 10
+
+
+class Board(lightning.Callback):
+    """Logs after each validation. The classical mode is a run of its own, so the two share their charts."""
+
+    def __init__(self, folder: Path, groups: list[Group]) -> None:
+        self.folder, self.groups = folder, groups
+
+    def on_fit_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        if trainer.logger is not None:
+            trainer.logger.log_hyperparams(dict(_flattened(module.set_up)), {MONITOR: math.nan})
+
+    def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        if not trainer.is_global_zero:
+            return
+        assert isinstance(module, Unfolding)
+        estimator, step = module.estimator, trainer.global_step
+        showcase = min(self.groups, key=lambda group: abs((group.snr_db or 0) - SHOWCASE_SNR_DB)).to(module.device)
+        unfolded: SummaryWriter = trainer.logger.experiment  # type: ignore[union-attr]
+        with SummaryWriter(str(self.folder / "classical")) as classical, torch.no_grad():
+            for writer, model, errors in (
+                (unfolded, estimator, module.errors),
+                (classical, estimator.classical().to(module.device), module.classical_errors),
+            ):
+                for tag, value in self._scalars(model, errors, showcase):
+                    writer.add_scalar(tag, value, step)
+            with mpl.rc_context(RC):
+                unfolded.add_figure("angle_spectrum", _spectrum_figure(estimator, showcase), step, close=False)
+        unfolded.flush()
+
+    def _scalars(self, estimator: Unfoldable, errors: list[float], showcase: Group) -> Iterator[tuple[str, float]]:
+        yield MONITOR, fmean(errors)
+        by_snr = defaultdict(list)
+        for group, error in zip(self.groups, errors, strict=True):
+            by_snr[group.snr_db].append(error)
+        for snr_db, values in by_snr.items():
+            if snr_db is not None:
+                yield f"nmse_db_by_snr/{snr_db:+g} dB", fmean(values)
+        for depth, layer in enumerate(estimator.layers, 1):
+            yield f"nmse_db_after_layer/{depth}", group_error_db(estimator, showcase, depth)
+            for name, parameter in layer.named_parameters():
+                yield f"{name}/layer {depth}", float(parameter)
+        for name, parameter in estimator.named_parameters():
+            if parameter.ndim == 0 and not name.startswith("layers."):
+                yield name.replace(".", "/"), float(parameter)
+
+
+def _flattened(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in config.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield prefix + key, value if isinstance(value, int | float) else str(value)
+
+
+def _spectrum_figure(estimator: Unfoldable, showcase: Group) -> Figure:
+    """The spectrum of a user near the closest distance, where the initial dictionary is most blurred."""
+    front_end, like = showcase.pilots.front_end[:1], showcase.pilots.y.real
+    system = front_end.system
+    distance = 1.05 * system.distance_range[0]
+    h = steering_vector(system, like.new_tensor([0.1]), like.new_tensor([distance]))
+    pilots = front_end.observe(h, SHOWCASE_SNR_DB, stream="validation")
+    cos_angles, spectra = (tensor.cpu() for tensor in estimator.view(system, 1).angle_spectra(pilots))
+    figure = new_figure()
+    axes = figure.add_subplot()
+    for depth, spectrum in enumerate(spectra[0]):
+        colour = mpl.colormaps["viridis"](0.9 * (1 - depth / (len(spectra[0]) - 1)))
+        label = f"After layer {depth}" if depth else "Before the layers"
+        axes.plot(cos_angles, 10 * (spectrum / spectra.max()).log10(), color=colour, label=label)
+    axes.axvline(0.1, color="black", linestyle=":", label="True angle")
+    axes.set(xlim=(-0.1, 0.3), ylim=(-30, 1), xlabel=r"$\cos\theta$", ylabel="Power (dB)")
+    axes.set_title(f"Angle spectrum of a user at {distance:.3g} m")
+    figure.legend(loc="outside right center")
+    return figure

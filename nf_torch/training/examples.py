@@ -1,0 +1,113 @@
+"""The examples to train and validate on. Each depends on the seed and its own index alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nf_torch.errors import InputError
+from nf_torch.estimators.pursuit import PathCount
+from nf_torch.estimators.unfolding import TrainedRange, settings_of
+from nf_torch.evaluation.sources import Source
+from nf_torch.physics.draws import Draws
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.scenario import Scenario
+from nf_torch.training.recipe import Recipe
+
+VALIDATION_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Group:
+    """Trials that share a system and an SNR, so that their mean NMSE means something.
+
+    Attributes:
+        h: [trials, subcarriers, antennas], if the truth is known.
+        num_paths: What the estimator is told.
+        snr_db: None for a file's own pilots.
+    """
+
+    pilots: Pilots
+    h: Tensor | None
+    num_paths: PathCount
+    snr_db: float | None
+
+    def to(self, device: torch.device) -> "Group":
+        return replace(self, pilots=self.pilots.to(device), h=None if self.h is None else self.h.to(device))
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Groups drawn from the scenario of `source`, or read from its file, whose last trials validate.
+
+    Attributes:
+        num_paths: What estimators are told. None: the true count, or "auto" for a share of the groups.
+    """
+
+    source: Source
+    recipe: Recipe
+    num_paths: PathCount | None = None
+
+    def __post_init__(self) -> None:
+        if not self._drawn and self.source.num_trials < 2:
+            raise InputError("The data file has one trial; training needs at least one more to validate on.")
+
+    @property
+    def _drawn(self) -> bool:
+        return isinstance(self.source.origin, Scenario)
+
+    @property
+    def _split(self) -> int:
+        """The first trial of a file that is held out."""
+        held_out = min(self.recipe.validation_trials, int(VALIDATION_SHARE * self.source.num_trials))
+        return self.source.num_trials - max(held_out, 1)
+
+    def _variant(self, subcarriers: int, paths: int, independent_gains: bool = False) -> Source:
+        source = self.source
+        assert isinstance(source.origin, Scenario) and source.front_end is not None
+        system = replace(source.system, num_subcarriers=subcarriers)
+        scenario = replace(source.origin, num_paths=paths, independent_gains=independent_gains)
+        return replace(source, system=system, origin=scenario, front_end=source.front_end.on(system))
+
+    def _group(self, source: Source, start: int, stop: int, snr_db: float | None, told: PathCount) -> Group:
+        trials = source.trials(start, stop)
+        snr_db = None if source.front_end is None else snr_db
+        return Group(source.pilots(trials, snr_db), trials.h, self.num_paths or told, snr_db)
+
+    def training_group(self, index: int) -> Group:
+        """The group with this index, counted over the whole run."""
+        recipe, size = self.recipe, self.recipe.group_size
+        generator = next(Draws(self.source.seed, 1, index, "training").generators("group"))
+        snr_db = generator.uniform(min(recipe.snr_db), max(recipe.snr_db))
+        if not self._drawn:
+            start = int(generator.integers(max(self._split - size, 0) + 1))
+            source = replace(self.source, stream="training", seed=int(generator.integers(2**62)))  # Fresh noise.
+            return self._group(source, start, min(start + size, self._split), snr_db, "auto")
+        subcarriers, paths = (int(generator.choice(values)) for values in (recipe.num_subcarriers, recipe.num_paths))
+        auto, independent = generator.random(2) < np.array([recipe.auto_share, recipe.independent_gains_share])
+        source = replace(self._variant(subcarriers, paths, bool(independent)), stream="training")
+        return self._group(source, index * size, (index + 1) * size, snr_db, "auto" if auto else paths)
+
+    def validation_groups(self) -> list[Group]:
+        """The fixed validation set."""
+        recipe = self.recipe
+        if not self._drawn:
+            source = replace(self.source, stream="validation")
+            snrs = recipe.validation_snr_db if source.front_end is not None else [0.0]
+            return [self._group(source, self._split, source.num_trials, snr_db, "auto") for snr_db in snrs]
+        return [
+            self._group(replace(self._variant(m, paths), stream="validation"), 0, recipe.validation_trials, snr, paths)
+            for m, paths in recipe.validation_cases
+            for snr in recipe.validation_snr_db
+        ]
+
+    def trained_range(self) -> TrainedRange:
+        """What these examples cover."""
+        source, recipe = self.source, self.recipe
+        seen = settings_of(source.system, source.pilots(source.trials(0, 1), 0).front_end.num_measurements)
+        if source.front_end is not None:
+            seen["snr_db"] = list(recipe.snr_db)
+        if self._drawn:
+            seen |= {"num_subcarriers": list(recipe.num_subcarriers), "num_paths": list(recipe.num_paths)}
+        return TrainedRange({name: (min(values), max(values)) for name, values in seen.items()})

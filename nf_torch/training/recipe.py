@@ -1,0 +1,46 @@
+"""What training draws, and for how long."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from nf_torch.errors import InputError, check_count, check_number, check_positive
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The `training` section of the config; conf/train.yaml describes each key."""
+
+    snr_db: Sequence[float]
+    num_paths: Sequence[int]
+    num_subcarriers: Sequence[int]
+    auto_share: float
+    independent_gains_share: float
+    groups: int
+    group_size: int
+    steps_per_epoch: int
+    learning_rate: float
+    network_learning_rate: float
+    patience: int
+    validation_snr_db: Sequence[float]
+    validation_cases: Sequence[Sequence[int]]
+    validation_trials: int
+
+    def __post_init__(self) -> None:
+        for name in ("groups", "group_size", "steps_per_epoch", "patience", "validation_trials"):
+            check_count(f"training.{name}", getattr(self, name))
+        for name in ("learning_rate", "network_learning_rate"):
+            check_positive(f"training.{name}", getattr(self, name))
+        for name in ("auto_share", "independent_gains_share"):
+            if not 0 <= check_number(f"training.{name}", getattr(self, name)) <= 1:
+                raise InputError(f"training.{name} is {getattr(self, name)}; give a share from 0 to 1.")
+        for name in ("snr_db", "validation_snr_db", "num_paths", "num_subcarriers", "validation_cases"):
+            values = getattr(self, name)
+            if not isinstance(values, list | tuple) or not values:
+                raise InputError(f"training.{name} is {values}; give a list with at least one entry.")
+            for value in values:
+                if name != "validation_cases":
+                    (check_number if name.endswith("snr_db") else check_count)(f"training.{name}", value)
+                elif (
+                    not isinstance(value, list | tuple) or len([check_count(f"training.{name}", n) for n in value]) != 2
+                ):
+                    raise InputError(f"training.{name} holds {value}; give each case as [subcarriers, paths].")

@@ -1,0 +1,106 @@
+"""One training run: the trainer, its checkpoints, and resuming."""
+
+import logging
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import lightning
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from nf_torch.errors import InputError
+from nf_torch.files.checkpoint import read_checkpoint, write_checkpoint
+from nf_torch.training.board import Board
+from nf_torch.training.data_module import ChannelData
+from nf_torch.training.module import MONITOR, Unfolding
+
+
+class AtomicIO(TorchCheckpointIO):
+    """A kill in the middle of a save leaves the checkpoint before it."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        write_checkpoint(checkpoint, Path(path))
+
+
+class Checkpoints(Checkpoint):
+    """After each epoch, writes best.ckpt if the score has improved, and last.ckpt, which can resume."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.best = folder, math.inf
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        checkpoint = module.checkpoint()
+        score = checkpoint["score"]
+        improved = score["validation_db"] < self.best
+        if improved:
+            self.best = score["validation_db"]
+            if trainer.is_global_zero:
+                write_checkpoint(checkpoint, self.folder / "best.ckpt")
+        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+        trainer.print(
+            f"Epoch {trainer.current_epoch + 1}/{trainer.max_epochs}: validation {score['validation_db']:.2f} dB, "
+            f"classical {score['classical_db']:.2f} dB{' (best)' * improved}",
+            flush=True,
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict["best"]
+
+
+def _earlier_run(folder: Path, set_up: dict[str, Any]) -> dict[str, Any] | None:
+    """The last checkpoint in `folder`, which must be of this very set-up. The trainer's keys may change."""
+    remedy = "choose a new output_dir, or add overwrite=true."
+    if not (folder / "last.ckpt").exists():
+        if not (folder / "best.ckpt").exists() or read_checkpoint(folder / "best.ckpt")["training"] == set_up:
+            return None
+        raise InputError(f"{folder} holds the best.ckpt of another run; {remedy}")
+    last = read_checkpoint(folder / "last.ckpt")
+    changed = [key for key, value in last["training"].items() if key != "trainer" and set_up.get(key) != value]
+    if changed or "optimizer_states" not in last:
+        raise InputError(f"{folder} holds a run with another {changed[0] if changed else 'last.ckpt'}; {remedy}")
+    return last
+
+
+def train(module: Unfolding, settings: dict[str, Any], folder: Path, overwrite: bool) -> None:
+    """Train, or resume the run in `folder`. `settings` are arguments of Lightning's Trainer."""
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    # Batches are drawn in the main process on purpose, and the second is about Lightning's own use of torch.
+    warnings.filterwarnings("ignore", ".*does not have many workers.*")
+    warnings.filterwarnings("ignore", ".*LeafSpec.*")
+    earlier = None if overwrite else _earlier_run(folder, module.set_up)
+    data, events = ChannelData(module.examples), folder / "tensorboard"
+    stopping = EarlyStopping(MONITOR, patience=module.examples.recipe.patience, check_on_train_epoch_end=True)
+    try:
+        trainer = lightning.Trainer(
+            **settings,
+            logger=TensorBoardLogger(events, name="unfolded", version="", default_hp_metric=False),
+            callbacks=[Board(events, data.validation), stopping, Checkpoints(folder)],
+            plugins=[AtomicIO()],
+            default_root_dir=folder,
+            log_every_n_steps=1,
+            num_sanity_val_steps=0,
+            use_distributed_sampler=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise InputError(f"The trainer config is wrong ({' '.join(str(error).split())[:200]}); correct it.") from None
+    if earlier is not None:
+        epochs = earlier["score"]["steps"] // module.examples.recipe.steps_per_epoch
+        if earlier["stopped_early"] or epochs >= settings["max_epochs"]:
+            print(f"The run in {folder} has finished already.")
+            return
+        if trainer.is_global_zero:
+            print(f"Resuming after epoch {epochs}.", flush=True)
+    elif trainer.is_global_zero:
+        for stale in [*events.glob("unfolded/events.out.*"), *events.glob("classical/events.out.*")]:
+            stale.unlink()
+    trainer.fit(module, data, ckpt_path=None if earlier is None else folder / "last.ckpt", weights_only=True)
+    trainer.print(f"best.ckpt, last.ckpt and TensorBoard events are in {folder}")

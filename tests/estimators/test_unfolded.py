@@ -1,0 +1,52 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from helpers import SMALL, TABLE_II, score, simulate
+
+import nf_torch as nf
+
+
+@pytest.mark.parametrize("paths", [1, 3, "auto"])
+def test_untrained_it_gives_the_classical_result(paths):
+    _, pilots = simulate(paths=3, snr_db=0)
+    torch.testing.assert_close(nf.DLOMP(SMALL, paths, mode="unfolded")(pilots).h, nf.DLOMP(SMALL, paths)(pilots).h)
+
+
+def test_gradients_reach_every_parameter():
+    channels, pilots = simulate(paths=3, snr_db=0)
+    estimator = nf.DLOMP(SMALL, 3, mode="unfolded")
+    nf.nmse_db(estimator(pilots).h, channels.h).backward()
+    assert all(each.grad.isfinite().all() and each.grad.any() for each in estimator.parameters())
+    assert not any(each.requires_grad for each in nf.DLOMP(SMALL).parameters())
+
+
+@pytest.mark.parametrize("group", nf.DLOMP.parameter_groups)
+def test_each_group_can_be_frozen(group):
+    estimator = nf.DLOMP(SMALL, mode="unfolded", frozen=[group])
+    assert {group in name for name, each in estimator.named_parameters() if not each.requires_grad} == {True}
+    assert {group in name for name, each in estimator.named_parameters() if each.requires_grad} == {False}
+
+
+def test_a_high_threshold_drops_every_path():
+    _, pilots = simulate(snr_db=-10)
+    assert not nf.DLOMP(SMALL, 1, mode="unfolded", initial={"shrink_threshold": 100})(pilots).h.any()
+
+
+@pytest.mark.parametrize(
+    ("subcarriers", "paths", "snr_db", "gain", "scenario"),
+    [
+        (64, 3, -15, 2.5, {}),
+        (1, 3, -10, 1.8, {}),
+        (64, 3, 10, 2, {}),
+        (64, 1, 30, -0.3, {}),
+        (1, 1, 20, -0.3, {}),
+        (16, 3, 10, -0.3, {"independent_gains": True}),
+    ],
+)
+def test_the_shipped_weights_beat_the_classical_mode(subcarriers, paths, snr_db, gain, scenario):
+    system = replace(TABLE_II, num_subcarriers=subcarriers)
+    drawn = simulate(system, paths, 300, snr_db, **scenario)
+    with torch.no_grad():
+        unfolded = score(nf.load_checkpoint("dlomp_unfolded", system, paths), *drawn)
+    assert unfolded < score(nf.DLOMP(system, paths), *drawn) - gain
