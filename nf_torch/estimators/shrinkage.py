@@ -35,6 +35,7 @@ class Split:
 
     Attributes:
         tone_noise, rest_noise: [trials, paths], the energy that noise alone gives each part, over its own.
+        purity: [trials, paths], the tone's share of the energy.
         coupling: [trials, paths, paths], the atoms' Gram matrix, each row times its gain's noise inflation.
         features: Each [trials, paths].
     """
@@ -43,6 +44,7 @@ class Split:
     rest: Tensor
     tone_noise: Tensor
     rest_noise: Tensor
+    purity: Tensor
     coupling: Tensor
     features: list[Tensor]
 
@@ -76,7 +78,7 @@ class Split:
             noise.new_tensor(min(math.log(subcarriers), 6) / 2 - 1),
         ]
         coupling = inflation[..., None] * (gram + RIDGE[noise.dtype] * identity)
-        return cls(tone, rest, tone_noise, rest_noise, coupling, features)
+        return cls(tone, rest, tone_noise, rest_noise, tone_energy / total, coupling, features)
 
     def removed(self, part: Tensor, weight: Tensor) -> Tensor:
         """What to take from `part` so that each path keeps its `weight` [trials, paths] of it.
@@ -99,9 +101,9 @@ class GainShrinkage(nn.Module):
     def residual(self, observation: Observation, fit: Fit) -> Tensor:
         """The residual to search next. It gets back what the paths so far took from the ones still hidden."""
         split = Split.of(observation, fit)
-        return fit.residual + observation.band.synthesize(
-            self.leak(split.features).clamp(-0.2, 1) * split.rest, fit.atoms
-        )
+        # A rest that outweighs the tone is the path's own, and giving it back would find the same path again.
+        leak = (2 * self.leak(split.features)).tanh() * (2 * split.purity[..., None]).clamp_max(1) ** 2
+        return fit.residual + observation.band.synthesize(leak * split.rest, fit.atoms)
 
     def forward(self, observation: Observation, fit: Fit, weight: Tensor) -> Tensor:
         """The final gains [trials, paths, subcarriers], given the layers' `weight` [trials, paths] on each path."""

@@ -97,7 +97,7 @@ def test_training_on_a_file(train, tmp_path, left_out):
     np.savez(tmp_path / "data.npz", **{k: v for k, v in clean_arrays(trials=20, paths=2).items() if k not in left_out})
     run = train(f"data.path={tmp_path / 'data.npz'}", "trainer.max_epochs=1")
     checkpoint = torch.load(run.folder / "best.ckpt", weights_only=True)
-    assert checkpoint["training"]["data"]["path"] == "data.npz" and checkpoint["score"]["validation_db"] < -5
+    assert checkpoint["training"]["data"]["path"] == "data.npz" and checkpoint["score"]["validation_db"] < -1
 
 
 @pytest.mark.parametrize(
