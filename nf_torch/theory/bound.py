@@ -1,0 +1,96 @@
+"""The Cramér-Rao bound on each path's angle and distance, and on the channel."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nf_torch.errors import InputError, check_choice
+from nf_torch.estimators.fit import Support, solve_gram
+from nf_torch.estimators.information import atoms_and_slopes, gram_blocks, reduced_curvature
+from nf_torch.estimators.observation import Observation
+from nf_torch.physics.architectures import FullArray
+from nf_torch.physics.band import band_of
+from nf_torch.physics.front_end import FrontEnd
+from nf_torch.physics.geometry import sin_angle
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.scenario import Paths
+from nf_torch.physics.system import SPEED_OF_LIGHT
+from nf_torch.tensors import Batch, nonzero
+
+Blocks = tuple[Tensor, Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Bound(Batch):
+    """The least errors that an unbiased estimator can have, in float64.
+
+    Attributes:
+        nmse: [trials], linear, over the whole array.
+        cos_angle_std: [trials, paths].
+        angle_std: [trials, paths], in radians.
+        distance_std: [trials, paths], in metres.
+    """
+
+    nmse: Tensor
+    cos_angle_std: Tensor
+    angle_std: Tensor
+    distance_std: Tensor
+
+
+def _blocks(front_end: FrontEnd, support: Support, gain: Tensor) -> Blocks:
+    silence = gain.new_zeros(1, 1, 1).expand(len(gain), gain.shape[2], front_end.num_measurements)
+    ones = torch.ones_like(support.cos_angle[:, 0])
+    observation = Observation(front_end.system, front_end, silence, ones, ones, None)
+    return gram_blocks(observation, support, gain, atoms_and_slopes(observation, support))
+
+
+def _inverse(information: Tensor, size: Tensor) -> Tensor:
+    """The inverse, with a ridge above the rounding level of terms of this `size` [trials, parameters].
+
+    A parameter that the pilots cannot tell gets a huge variance, and adds nothing to the channel's error.
+    """
+    unit = nonzero(size).rsqrt()
+    scale = unit[:, None] * unit[..., None]
+    identity = torch.eye(size.shape[1], dtype=size.dtype, device=size.device)
+    return torch.linalg.inv(information * scale + 1e-11 * identity) * scale
+
+
+def _trace(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-2, dim2=-1).real.flatten(1).sum(1)
+
+
+def cramer_rao_bound(pilots: Pilots, paths: Paths, gains: str = "coherent") -> Bound:
+    """The bound for the true `paths`, seen through the front end and the noise variance of `pilots`.
+
+    Args:
+        gains: "coherent" for one gain and one delay per path, or "free" for a gain on each subcarrier.
+    """
+    coherent = check_choice("gains", gains, ("coherent", "free")) == "coherent"
+    if pilots.noise_variance is None or len(paths.distance) != len(pilots):
+        raise InputError("The bound needs each trial's paths and noise variance; give Pilots with noise_variance.")
+    if coherent and paths.fading is not None:
+        raise InputError('These paths fade on each subcarrier, so no delay fits them; use gains="free".')
+    system = pilots.front_end.system
+    paths = paths.map(lambda tensor: tensor.to(torch.complex128 if tensor.is_complex() else torch.float64))
+    gain = paths.subcarrier_gain(system)
+    support = Support(paths.cos_angle, 1 / paths.distance, paths.delay * SPEED_OF_LIGHT if coherent else None)
+    measured, whole = _blocks(pilots.front_end, support, gain), _blocks(FullArray(system), support, gain)
+
+    curvature, absorbed = reduced_curvature(measured)
+    covariance = _inverse(curvature, measured[2].sum(1).diagonal(dim1=-2, dim2=-1).real) / 2
+    # The channel errs by the noise in the gains and, independently, by what the gains do not absorb of the rest.
+    atoms, cross, slopes = whole
+    leftover = slopes - cross.mH @ absorbed - absorbed.mH @ cross + absorbed.mH @ atoms @ absorbed
+    error = _trace(solve_gram(measured[0], atoms)) + _trace(covariance @ leftover.sum(1).real)
+    amplitude = support.amplitudes(band_of(system, torch.float64, gain.device), gain)
+    channel_energy = _trace(amplitude.conj()[..., None, :] @ atoms @ amplitude[..., None])
+
+    noise = pilots.noise_variance
+    deviation = (noise[:, None] * covariance.diagonal(dim1=-2, dim2=-1)).sqrt().unflatten(1, (support.num_paths, -1))
+    return Bound(
+        nmse=noise * error / channel_energy,
+        cos_angle_std=deviation[..., 0],
+        angle_std=deviation[..., 0] / sin_angle(paths.cos_angle),
+        distance_std=deviation[..., 1] * paths.distance**2,
+    )

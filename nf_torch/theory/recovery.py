@@ -1,0 +1,35 @@
+"""Theorem 1: when DL-OMP is sure to recover the angle."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nf_torch.estimators.dlomp import DLOMP
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.scenario import Paths
+from nf_torch.physics.steering import sum_of_paths
+from nf_torch.tensors import energy
+
+
+def rip_bound(mu: Tensor | float, num_paths: int = 1) -> Tensor:
+    """The value that the isometry constant δ_{L+1} must stay below. At 0 or less, the theorem promises nothing."""
+    mu, plain = torch.as_tensor(mu, dtype=torch.float64), 1 / (1 + math.sqrt(num_paths))
+    return mu / 2 + plain - (mu**2 / 4 + (plain + 1) * mu).sqrt()
+
+
+@torch.no_grad()
+def interference_ratio(estimator: DLOMP, pilots: Pilots, paths: Paths) -> Tensor:
+    """μ = ‖y₁ - W(r̂) s‖² / ‖s‖² with unit-norm columns, [trials, layers + 1]: at r_max, then after each update.
+
+    s holds the true gains at the true angles. Each true path takes r̂ from the estimate nearest in angle.
+    """
+    system, size = estimator.system, pilots.y.shape[2] // 2
+    distances = [torch.full_like(paths.distance, system.distance_range[1])]
+    for depth in range(1, len(estimator.layers) + 1):
+        estimate = estimator.view(system, paths.distance.shape[1], depth)(pilots)
+        nearest = (paths.cos_angle[..., None] - estimate.cos_angle[:, None]).abs().argmin(-1)
+        distances.append(estimate.distance.gather(1, nearest))
+    gain = paths.subcarrier_gain(system)
+    models = (pilots.front_end.measure(sum_of_paths(system, paths.cos_angle, 1 / r, gain)) for r in distances)
+    return torch.stack([energy((pilots.y - model)[..., :size], 2) / (size * energy(gain, 2)) for model in models], 1)
