@@ -11,7 +11,7 @@ from nf_torch.errors import InputError, InputWarning, check_flag, check_positive
 from nf_torch.estimators.base import Estimator
 from nf_torch.estimators.pursuit import PathCount
 from nf_torch.estimators.unfolding import Unfoldable
-from nf_torch.evaluation.runner import Contender
+from nf_torch.evaluation.contender import Contender
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.checkpoint import load_checkpoint, read_checkpoint
 from nf_torch.physics.system import System

@@ -19,7 +19,41 @@ def main() -> None:
 
 def _job(composer: Composer) -> None:
     config = composer.compose()
-    _study(composer, config, output_folder(config), Report())
+    report = Report()
+    if config["redraw"] is not None:
+        _redraw(Path(str(config["redraw"])).expanduser(), report)
+    elif config["studies"]:
+        _studies(composer, config, output_folder(config), report)
+    else:
+        _study(composer, config, output_folder(config), report)
+
+
+def _redraw(folder: Path, report: Report) -> None:
+    """Draw the plots of an earlier run again, from its results.json."""
+    results = Results.load(folder)
+    for name in as_list(results.config["studies"]):
+        if (folder / name / "results.json").exists():
+            _redraw(folder / name, report)
+    if not results.config["studies"]:
+        _draw(results, folder, report)
+        report.say(f"Redrew the plots in {folder}")
+
+
+def _studies(composer: Composer, config: Config, folder: Path, report: Report) -> None:
+    """Run each experiment that `studies` names in a folder of its own, and gather their rows."""
+    names = [str(name) for name in as_list(config["studies"])]
+    composers = [composer.replacing("experiment", name).replacing("studies", "[]") for name in names]
+    configs = [each.compose() for each in composers]
+    gathered = Results(config=json.loads(json.dumps(config)))
+    start_or_resume(folder, gathered, check_flag("overwrite", config["overwrite"]))
+    report.say(f"{len(names)} studies. To resume after a stop, add output_dir={folder}")
+    for name, each, study in zip(names, composers, configs, strict=True):
+        report.say(f"\n{name}: {study['title'] or ''}")
+        results = _study(each, study, folder / name, report)
+        estimates = [row for row in results.rows if "nmse_db" in row]
+        gathered.extend(Outcome(estimates, results.bounds, notes=results.notes), {"study": name})
+        gathered.complete = name == names[-1]
+        gathered.save(folder)
 
 
 def _fingerprints(config: Config) -> dict[str, str]:
@@ -37,6 +71,7 @@ def _study(composer: Composer, config: Config, folder: Path, report: Report) -> 
     results = start_or_resume(folder, fresh, check_flag("overwrite", config["overwrite"]))
     points = sum(len(step.snrs) for step in steps)
     report.describe(source)
+    report.say(f"Writing to {folder}")
     if results.finished:
         report.say(
             f"Resuming: {len(results.finished)} of {points} points are in {folder} (overwrite=true starts anew)."
@@ -53,20 +88,21 @@ def _study(composer: Composer, config: Config, folder: Path, report: Report) -> 
         if results.finished:
             report.results(results)
         report.say(
-            f"Stopped after {len(results.finished)} of {points} points. Run again with output_dir={folder} to resume."
+            f"Stopped after {len(results.finished)} of {points} points. The same command resumes, given output_dir."
         )
         raise
     results.save(folder)
     report.results(results)
-    _present(results, folder)
+    _draw(results, folder, report)
+    from nf_torch.evaluation.events import write_events  # Slow to import.
+
+    write_events(results, folder / "tensorboard")
     report.say(f"Results, plots and TensorBoard events are in {folder}")
     return results
 
 
-def _present(results: Results, folder: Path) -> None:
-    # These imports take seconds, which the first output should not wait for.
-    from nf_torch.evaluation.events import write_events
-    from nf_torch.evaluation.plots import draw_plots
+def _draw(results: Results, folder: Path, report: Report) -> None:
+    from nf_torch.evaluation.plots import draw_plots  # Slow to import; the first output should not wait.
 
-    draw_plots(results, folder)
-    write_events(results, folder / "tensorboard")
+    for name in draw_plots(results, folder):
+        report.say(f"note: The results have no {name} to plot; name a column of results.csv in plots.")

@@ -1,7 +1,7 @@
 """The steps of an evaluation, from its config."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,15 +9,32 @@ from typing import Any
 from nf_torch.cli.build import build_snrs, build_source
 from nf_torch.cli.config import Composer, Config, as_list
 from nf_torch.cli.contenders import build_contenders
-from nf_torch.errors import InputError, check_positive
+from nf_torch.errors import InputError, check_choice, check_flag, check_positive
+from nf_torch.evaluation.analyses import Coherence, Correlation, Recovery
+from nf_torch.evaluation.extras import EXTRAS
 from nf_torch.evaluation.runner import Comparison
 from nf_torch.evaluation.sources import Source
 from nf_torch.evaluation.sweep import Step, Task
 
+TASKS: dict[str, Callable[[Comparison], Task]] = {
+    "compare": lambda comparison: comparison,
+    "correlation": Correlation,
+    "coherence": Coherence,
+    "recovery": Recovery,
+}
+
 
 def _task(config: Config, source: Source, folder: Path) -> Task:
     budget = check_positive("memory_budget_mb", config["memory_budget_mb"])
-    return Comparison(source, build_contenders(config, source), budget, folder)
+    comparison = Comparison(
+        source,
+        build_contenders(config, source),
+        budget,
+        estimates_dir=folder,
+        bounds=check_flag("bounds", config["bounds"]),
+        extras=[check_choice("an entry of extras", name, EXTRAS) for name in as_list(config["extras"])],
+    )
+    return TASKS[check_choice("task", config["task"], TASKS)](comparison)
 
 
 def _step(config: Config, labels: dict[str, Any], folder: Path) -> tuple[Step, Source]:
@@ -40,7 +57,8 @@ def build_steps(composer: Composer, config: Config, folder: Path) -> tuple[list[
         raise InputError("A sweep needs a key and values; give both, such as sweep.key=num_paths 'sweep.values=[1,2]'.")
     if key == "snr_db":
         raise InputError("Every run sweeps the SNR already; give 'snr_db=[0,10]' in place of sweep.key=snr_db.")
-    config["sweep"]["values"] = values
+    # Resuming tells the points apart by their values.
+    values = config["sweep"]["values"] = [value for index, value in enumerate(values) if value not in values[:index]]
     steps = [
         _step(
             composer.replacing(key, json.dumps(value, ensure_ascii=False)).compose(),

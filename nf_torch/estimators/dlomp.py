@@ -132,6 +132,12 @@ class DLOMP(Unfoldable):
             pairing=self.pairing,
         )
 
+    def stored(self, pilots: Pilots) -> list[Tensor]:
+        """The tensors that are kept between calls on such `pilots`."""
+        observation = Observation.of(self.system, pilots)
+        dictionary = self.tracks(observation, observation.y)[0].dictionary
+        return [value for value in vars(dictionary).values() if isinstance(value, Tensor)]
+
     def angle_spectra(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
         observation = Observation.of(self.system, pilots)
         arrays, tracks = self.tracks(observation, observation.y)

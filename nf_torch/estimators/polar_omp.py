@@ -137,6 +137,12 @@ class PolarOMP(Pursuit):
         best = score.argmax(1, keepdim=True)
         return Support(cos_angle[best], inverse_distance[best])
 
+    def stored(self, pilots: Pilots) -> list[Tensor]:
+        """The tensors that are kept between calls on such `pilots`."""
+        self(pilots)
+        assert self._dictionary is not None and self._measured is not None
+        return [*self._dictionary, self._measured[1]]
+
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_dictionary": None, "_measured": None}
 

@@ -8,6 +8,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nf_torch.evaluation.maps import MAPS
 from nf_torch.evaluation.style import RC, as_text, line_style, new_figure, save_figure
 from nf_torch.evaluation.table import label
 from nf_torch.files.results import Results, Row, write_csv
@@ -29,38 +30,52 @@ AXES: dict[str, tuple[str, float, str]] = {
     "system.carrier_frequency": ("Carrier frequency (GHz)", 1e-9, "linear"),
     "front_end.num_measurements": ("Pilot measurements $P$", 1, "linear"),
     "estimator.num_layers": ("Dictionary updates $K$", 1, "linear"),
+    "sum_rate": ("Sum rate (bit/s/Hz)", 1, "linear"),
+    "epsilon_w": (r"Correlation of neighbouring angles $\epsilon_W$", 1, "linear"),
+    "epsilon_d": (r"Correlation of neighbouring distances $\epsilon_D$", 1, "linear"),
+    "z": ("$z$ (1/m)", 1, "linear"),
+    "x": ("$x$ (1/m$^2$)", 1, "linear"),
+    "mu": (r"Interference ratio $\mu$", 1, "log"),
+    "updates": ("Dictionary updates", 1, "linear"),
+    "stored_mb": ("Stored dictionary (MB)", 1, "log"),
 }
+AGAINST = {"epsilon_w": "z", "epsilon_d": "x", "mu": "updates"}
 
 
 def axis_of(key: str) -> tuple[str, float, str]:
     return AXES.get(key, (as_text(key), 1, "linear"))
 
 
-def draw_plots(results: Results, folder: Path) -> None:
-    """Write each plot that the run's config names as PNG, PDF and CSV."""
-    wanted = results.config["plots"]
+def draw_plots(results: Results, folder: Path) -> list[str]:
+    """Write each plot that the run's config names as PNG, PDF and CSV. Returns the names that have no data."""
+    wanted, empty = results.config["plots"], []
     if all(row.get("nmse_db") is None for row in results.rows):
         wanted = ["explained" if name == "nmse_db" else name for name in wanted]
     for name in wanted:
         with mpl.rc_context(RC):
-            figure, rows = metric_plot(results, name)
-            if rows:
-                figure.axes[0].set_title(as_text(str(results.config["title"] or "")))
-                save_figure(figure, folder, name)
-                write_csv(folder / f"{name}.csv", rows)
+            figure, rows = MAPS[name](results) if name in MAPS else metric_plot(results, name)
+            if not rows:
+                empty.append(name)
+                continue
+            if results.config["title"]:
+                title = as_text(str(results.config["title"]))
+                figure.suptitle(title, size="medium") if name in MAPS else figure.axes[0].set_title(title)
+            save_figure(figure, folder, name)
+            write_csv(folder / f"{name}.csv", rows)
+    return empty
 
 
 def metric_plot(results: Results, metric: str) -> tuple[Figure, list[Row]]:
-    """`metric` against the swept key, or against SNR, or for a single point by estimator."""
-    swept = results.config["sweep"]["key"]
-    columns = ("estimator", swept, "snr_db", metric, f"{metric}_low", f"{metric}_high")
-    rows = [row for row in results.rows + results.bounds if row.get(metric) is not None]
-    rows = [{key: row[key] for key in columns if key in row} for row in rows]
+    """`metric` against its own variable, the swept key or the SNR; for a single point, by estimator."""
+    key = AGAINST.get(metric, results.config["sweep"]["key"])
+    columns = ("estimator", key, "snr_db", metric, f"{metric}_low", f"{metric}_high")
+    rows = [row for row in results.rows + results.bounds + results.samples if isinstance(row.get(metric), Real)]
+    rows = [{column: row[column] for column in columns if column in row} for row in rows]
     several_snrs = len({row.get("snr_db") for row in rows}) > 1
     figure = new_figure()
     axes = figure.add_subplot()
-    if rows and (swept or several_snrs):
-        _lines(axes, rows, swept or "snr_db", metric, split_snrs=bool(swept) and several_snrs)
+    if rows and (key or several_snrs):
+        _lines(axes, rows, key or "snr_db", metric, split_snrs=bool(key) and several_snrs)
         figure.legend(loc="outside right center")
     elif rows:
         _dots(axes, rows, metric)
@@ -87,7 +102,7 @@ def _lines(axes: Axes, rows: list[Row], key: str, metric: str, split_snrs: bool)
             axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
     axes.set(xlabel=x_label, ylabel=y_label, yscale=scale if series else "linear")
     values = sorted({row[key] * factor for row in rows}) if numeric else []
-    if values and values[0] > 0 and values[-1] >= 16 * values[0]:
+    if 0 < len(values) <= 11 and values[0] > 0 and values[-1] >= 16 * values[0]:
         axes.set_xscale("log")
         axes.minorticks_off()
     if 0 < len(values) <= 11:

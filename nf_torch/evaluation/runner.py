@@ -1,81 +1,28 @@
 """The Monte Carlo comparison: every estimator on the same channels and the same noise."""
 
-import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import nn
 
-from nf_torch.errors import InputError, UnsupportedInput
-from nf_torch.estimators.base import DEFAULT_MEMORY_BUDGET_MB, Estimator, batch_size
+from nf_torch.errors import UnsupportedInput
+from nf_torch.estimators.base import DEFAULT_MEMORY_BUDGET_MB, batch_size
 from nf_torch.estimators.estimate import Estimate
-from nf_torch.estimators.least_squares import GenieLS
-from nf_torch.estimators.refinement import Refined
-from nf_torch.evaluation.scores import Scores, score, summarise
+from nf_torch.evaluation.bounds import Bounds
+from nf_torch.evaluation.contender import Contender
+from nf_torch.evaluation.extras import cost_columns, position_samples, sum_rate
+from nf_torch.evaluation.scores import Scores, score, summarise, to_values
 from nf_torch.evaluation.sources import Source, Trials
 from nf_torch.files.dataset import DataSet
 from nf_torch.files.estimates import EstimateWriter
 from nf_torch.files.results import Outcome
-from nf_torch.physics.front_end import FrontEnd
-from nf_torch.physics.pilots import Pilots
-from nf_torch.tensors import peak_amplitude
 
 Advance = Callable[[int], None]
 """Is told how many more trials are done."""
-
-
-@dataclass(frozen=True)
-class Contender:
-    """An estimator in a comparison.
-
-    Attributes:
-        front_end: Its own, in place of the run's.
-        refine: Whether it is also reported after refinement.
-    """
-
-    name: str
-    estimator: nn.Module
-    front_end: FrontEnd | None = None
-    refine: bool = False
-
-    def estimate(self, pilots: Pilots, trials: Trials) -> Estimate:
-        """Run the estimator. Only the genie is shown anything of `trials`."""
-        if isinstance(self.estimator, GenieLS):
-            if trials.paths is None:
-                raise UnsupportedInput("The genie needs the true paths, which a data file does not hold.")
-            return self.estimator(pilots, trials.paths)
-        if isinstance(self.estimator, Estimator):
-            return self.estimator(pilots)
-        # Code that is not ours gets a copy, so that it cannot change what the next estimator sees.
-        estimate = self.estimator(Pilots(pilots.y.clone(), pilots.front_end, pilots.noise_variance))
-        shape = (*pilots.y.shape[:2], pilots.front_end.system.num_antennas)
-        if not isinstance(estimate, Estimate) or estimate.h.shape != shape or not estimate.h.is_complex():
-            raise InputError(f"{self.name} must return nf_torch.Estimate(h), with complex h of shape {list(shape)}.")
-        if not peak_amplitude(estimate.h).isfinite().all():
-            raise InputError(f"{self.name} returned NaN or infinity; make it return zeros where it has no estimate.")
-        return estimate
-
-    def timed(self, pilots: Pilots, trials: Trials) -> Iterator[tuple[str, Estimate, float]]:
-        """Its name, estimate and seconds; then the same after refinement."""
-        start = clock(pilots)
-        estimate = self.estimate(pilots, trials)
-        seconds = clock(pilots) - start
-        yield self.name, estimate, seconds
-        if self.refine:
-            start = clock(pilots)
-            refined = Refined(self.estimator).refine(pilots, estimate)
-            yield f"{self.name}_refined", refined, seconds + clock(pilots) - start
-
-
-def clock(pilots: Pilots) -> float:
-    """Seconds, once the device of `pilots` has caught up."""
-    if pilots.y.is_cuda:
-        torch.cuda.synchronize(pilots.y.device)
-    return time.perf_counter()
 
 
 @dataclass(frozen=True)
@@ -84,6 +31,8 @@ class Comparison:
 
     Attributes:
         estimates_dir: Where the estimates of a file's own pilots are written.
+        bounds: Whether to add the Cramér-Rao bounds.
+        extras: Further measurements; see `extras.EXTRAS`.
     """
 
     source: Source
@@ -91,13 +40,26 @@ class Comparison:
     memory_budget_mb: float = DEFAULT_MEMORY_BUDGET_MB
     estimates_dir: Path | None = None
     estimate_formats: Sequence[str] = ("npz",)
+    bounds: bool = False
+    extras: Sequence[str] = ()
     _writers: dict[str, EstimateWriter] = field(default_factory=dict)
 
     @property
     def batch_size(self) -> int:
-        """Trials per batch: whole groups of users, if the budget holds one."""
+        """Trials per batch: whole groups of users, if the budget holds one or the sum rate needs it."""
         size = batch_size(self.source.system, self.source.dtype, self.memory_budget_mb)
-        return size - size % self.source.system.num_users or size
+        users = self.source.system.num_users
+        return size - size % users or (users if "sum_rate" in self.extras else size)
+
+    @property
+    def batches(self) -> list[tuple[int, int]]:
+        """The first trial of each batch, and the one after its last."""
+        total, size = self.source.num_trials, self.batch_size
+        return [(start, min(start + size, total)) for start in range(0, total, size)]
+
+    @cached_property
+    def _bounds(self) -> Bounds:
+        return Bounds(self.source, self.batch_size)
 
     def runnable(self, snr_db: float | None) -> tuple[list[Contender], list[str]]:
         """The contenders that accept this input, and a note on each of the others.
@@ -120,26 +82,41 @@ class Comparison:
     def measure(self, snr_db: float | None, advance: Advance) -> Outcome:
         """One row for each estimator at this SNR."""
         contenders, notes = self.runnable(snr_db)
-        total, size = self.source.num_trials, self.batch_size
         batches: dict[str, list[Scores]] = defaultdict(list)
-        for start in range(0, total, size):
-            trials = self.source.trials(start, min(start + size, total))
-            for name, scores, estimate in self._score(contenders, trials, snr_db):
+        for start, stop in self.batches:
+            for name, scores, estimate in self._score(contenders, self.source.trials(start, stop), snr_db):
                 batches[name].append(scores)
                 self._keep(name, estimate)
-            advance(trials.stop - trials.start)
+            advance(stop - start)
         for name in list(self._writers):
             self._writers.pop(name).write(self.estimate_formats)
-
         scored = {
-            name: {key: np.concatenate([b[key] for b in parts]) for key in parts[0]} for name, parts in batches.items()
+            name: {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+            for name, parts in batches.items()
         }
-        outcome = Outcome(notes=notes)
+        outcome = self._summarise(scored, snr_db)
+        outcome.notes += notes
+        return outcome
+
+    def _summarise(self, scored: dict[str, Scores], snr_db: float | None) -> Outcome:
+        total, main = self.source.num_trials, scored[self.contenders[0].name]
+        outcome = Outcome(bounds=self._bounds.rows(snr_db) if self.bounds else [])
+        estimators = {contender.name: contender.estimator for contender in self.contenders}
         for name, scores in scored.items():
-            reference = None if name == contenders[0].name else scored[contenders[0].name]
-            row = {"estimator": name, "snr_db": snr_db, "trials": total, **summarise(scores, reference)}
+            row = {
+                "estimator": name,
+                "snr_db": snr_db,
+                "trials": total,
+                **summarise(scores, None if scores is main else main),
+            }
             row |= {"ms_per_estimate": 1e3 * float(scores["seconds"].mean()), "pilot_length": int(scores["symbols"][0])}
+            if "cost" in self.extras and name in estimators:
+                row |= cost_columns(estimators[name], self.source.pilots(self.source.trials(0, 1), snr_db))
+            if "positions" in self.extras:
+                outcome.samples += [sample | {"snr_db": snr_db} for sample in position_samples(name, scores)]
             outcome.rows.append(row)
+        if len(rates := main.get("perfect_sum_rate", ())):
+            outcome.bounds.append({"estimator": "true_channel", "snr_db": snr_db, "sum_rate": float(np.mean(rates))})
         if blocked := outcome.rows[0].get("zero_channels"):
             outcome.notes.append(
                 f"{blocked} of {total} channels are all zero; they have no NMSE and are left out of it."
@@ -157,6 +134,11 @@ class Comparison:
                 scores = score(self.source.system, estimate, trials)
                 scores["seconds"] = np.full(count, seconds / count)
                 scores["symbols"] = np.full(count, pilots.front_end.pilot_length, float)
+                if "sum_rate" in self.extras and trials.h is not None and snr_db is not None:
+                    users = self.source.system.num_users
+                    scores["sum_rate"] = to_values(sum_rate(estimate.h, trials.h, users, snr_db))
+                    if name == contenders[0].name:
+                        scores["perfect_sum_rate"] = to_values(sum_rate(trials.h, trials.h, users, snr_db))
                 yield name, scores, estimate
 
     def _keep(self, name: str, estimate: Estimate) -> None:

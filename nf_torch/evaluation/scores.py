@@ -65,4 +65,4 @@ def summarise(scores: Scores, reference: Scores | None) -> Row:
     return row
 
 
-AVERAGED = {"num_paths": "mean_paths", "explained": "explained", "matched": "matched_paths"}
+AVERAGED = {"num_paths": "mean_paths", "explained": "explained", "matched": "matched_paths", "sum_rate": "sum_rate"}

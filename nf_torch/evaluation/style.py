@@ -21,7 +21,13 @@ KNOWN = {
     "omp_farfield": ("Far-field OMP", "#8c564b", "v"),
     "ls": ("Least squares", "#999999", "<"),
     "genie_ls": ("Genie-aided LS", "#555555", "x"),
+    "exact": ("Exact", "#0072b2", ""),
+    "proposition_1": ("Proposition 1, as printed", "#d55e00", ""),
+    "crb": ("Bound, one gain and delay", "black", ""),
+    "crb_free": ("Bound, free gains", "black", ""),
+    "true_channel": ("True channel", "black", ""),
 }
+DASHES = {"crb": "-.", "crb_free": ":", "true_channel": "-.", "proposition_1": "--"}
 SPARE_COLOURS = ("#1b9e77", "#a6761d", "#e7298a", "#66a61e", "#7570b3", "#d95f02", "#17becf", "#7f0000", "#08306b")
 SPARE_MARKERS = "hp>d8H1"
 RC: dict[Any, Any] = {
@@ -50,7 +56,7 @@ def line_style(name: str) -> dict[str, Any]:
     number = zlib.crc32(base.encode())
     spare = (as_text(base), SPARE_COLOURS[number % len(SPARE_COLOURS)], SPARE_MARKERS[number % len(SPARE_MARKERS)])
     label, colour, marker = KNOWN.get(base, spare)
-    style = {"label": label, "color": colour, "marker": marker, "linestyle": "-"}
+    style = {"label": label, "color": colour, "marker": marker, "linestyle": DASHES.get(base, "-")}
     if base != name:
         style |= {"label": f"{label}, refined", "linestyle": "--", "markerfacecolor": "white"}
     return style

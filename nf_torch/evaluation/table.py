@@ -28,6 +28,17 @@ COLUMNS: list[tuple[str, str, Callable[[Row], str]]] = [
     ("distance\nerror m", "distance_median_m", _plain("distance_median_m", ".3f")),
     ("position\nerror m", "position_median_m", _plain("position_median_m", ".3f")),
     ("paths", "mean_paths", _plain("mean_paths", ".1f")),
+    ("sum rate\nbit/s/Hz", "sum_rate", _plain("sum_rate", ".2f")),
+    ("largest\nε_W", "most_epsilon_w", _plain("most_epsilon_w", ".3f")),
+    ("smallest\nε_D", "least_epsilon_d", _plain("least_epsilon_d", ".3f")),
+    ("coherence", "coherence", _plain("coherence", ".3f")),
+    ("updates", "updates", _plain("updates", "d")),
+    ("mean μ", "mu", _plain("mu", ".3f")),
+    ("bound\non δ", "rip_bound", _plain("rip_bound", ".3f")),
+    ("trials with\nbound > 0", "share_with_positive_bound", _plain("share_with_positive_bound", ".0%")),
+    ("Table I\noperations", "table_operations", _plain("table_operations", ",")),
+    ("Table I\nMB", "table_mb", _plain("table_mb", ".2f")),
+    ("stored\nMB", "stored_mb", _plain("stored_mb", ".2f")),
     ("ms per\nestimate", "ms_per_estimate", _plain("ms_per_estimate", ".2f")),
 ]
 UNSCORED = ("share of pilots\nexplained", "explained", _plain("explained", ".3f"))

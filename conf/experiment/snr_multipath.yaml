@@ -1,0 +1,9 @@
+# @package _global_
+# NMSE against SNR, before and after refinement.
+defaults:
+  - override /scenario: multipath
+
+title: 3 paths
+baselines: [dlomp_literal, pomp_uniform, pomp_nonuniform, genie_ls]
+refine: true
+snr_db: [-10, -5, 0, 5, 10, 20, 30]

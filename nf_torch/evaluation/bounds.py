@@ -1,0 +1,68 @@
+"""The Cramér-Rao bound as rows beside the estimators'."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import erf
+
+from nf_torch.evaluation.metrics import Values, decibels
+from nf_torch.evaluation.scores import to_values
+from nf_torch.evaluation.sources import Source
+from nf_torch.files.results import Row
+from nf_torch.physics.scenario import Scenario
+from nf_torch.theory.bound import cramer_rao_bound
+
+NAMES = {"free": "crb_free", "coherent": "crb"}
+# The bound varies little from trial to trial, so a long run need not pay for all of them.
+MOST_TRIALS = 1000
+
+
+def median_error(deviations: Values) -> float:
+    """The median of |error| over Gaussian errors with these standard deviations."""
+    finite = deviations.ravel().clip(1e-30, 1e30)
+    return math.exp(brentq(lambda log: erf(math.exp(log) / finite / math.sqrt(2)).mean() - 0.5, -80, 80))
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The bounds on the trials of `source`. They scale with the noise, so one SNR gives all."""
+
+    source: Source
+    batch_size: int
+
+    @cached_property
+    def _at_0_db(self) -> dict[str, list[Values]]:
+        scenario = self.source.origin
+        if not isinstance(scenario, Scenario):
+            return {}
+        # On one subcarrier the two gain models are one.
+        models = ["free"] if scenario.independent_gains else list(NAMES)[self.source.system.num_subcarriers == 1 :]
+        parts: dict[str, list[list[Values]]] = {model: [] for model in models}
+        total, size = min(self.source.num_trials, MOST_TRIALS), max(1, self.batch_size // (2 * scenario.num_paths))
+        for start in range(0, total, size):
+            trials = self.source.trials(start, min(start + size, total))
+            pilots = self.source.pilots(trials, 0.0)
+            assert trials.paths is not None
+            for model in models:
+                bound = cramer_rao_bound(pilots, trials.paths, model)
+                parts[model].append([to_values(each) for each in (bound.nmse, bound.angle_std, bound.distance_std)])
+        return {NAMES[model]: [np.concatenate(each) for each in zip(*parts[model], strict=True)] for model in models}
+
+    def rows(self, snr_db: float | None) -> list[Row]:
+        """One row for each gain model that fits the scenario; none for a file."""
+        noise = 10 ** (-(snr_db or 0) / 10)
+        return [
+            {
+                "estimator": name,
+                "snr_db": snr_db,
+                "trials": len(nmse),
+                "nmse_db": decibels(noise * nmse.mean()),
+                "median_nmse_db": decibels(noise * float(np.median(nmse))),
+                "angle_median_deg": math.degrees(noise**0.5 * median_error(angle)),
+                "distance_median_m": noise**0.5 * median_error(distance),
+            }
+            for name, (nmse, angle, distance) in self._at_0_db.items()
+        ]

@@ -1,0 +1,68 @@
+"""One estimator in a comparison."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+
+from nf_torch.errors import InputError, UnsupportedInput
+from nf_torch.estimators.base import Estimator
+from nf_torch.estimators.estimate import Estimate
+from nf_torch.estimators.least_squares import GenieLS
+from nf_torch.estimators.refinement import Refined
+from nf_torch.evaluation.sources import Trials
+from nf_torch.physics.front_end import FrontEnd
+from nf_torch.physics.pilots import Pilots
+from nf_torch.tensors import peak_amplitude
+
+
+@dataclass(frozen=True)
+class Contender:
+    """An estimator in a comparison.
+
+    Attributes:
+        front_end: Its own, in place of the run's.
+        refine: Whether it is also reported after refinement.
+    """
+
+    name: str
+    estimator: nn.Module
+    front_end: FrontEnd | None = None
+    refine: bool = False
+
+    def estimate(self, pilots: Pilots, trials: Trials) -> Estimate:
+        """Run the estimator. Only the genie is shown anything of `trials`."""
+        if isinstance(self.estimator, GenieLS):
+            if trials.paths is None:
+                raise UnsupportedInput("The genie needs the true paths, which a data file does not hold.")
+            return self.estimator(pilots, trials.paths)
+        if isinstance(self.estimator, Estimator):
+            return self.estimator(pilots)
+        # Code that is not ours gets a copy, so that it cannot change what the next estimator sees.
+        estimate = self.estimator(Pilots(pilots.y.clone(), pilots.front_end, pilots.noise_variance))
+        shape = (*pilots.y.shape[:2], pilots.front_end.system.num_antennas)
+        if not isinstance(estimate, Estimate) or estimate.h.shape != shape or not estimate.h.is_complex():
+            raise InputError(f"{self.name} must return nf_torch.Estimate(h), with complex h of shape {list(shape)}.")
+        if not peak_amplitude(estimate.h).isfinite().all():
+            raise InputError(f"{self.name} returned NaN or infinity; make it return zeros where it has no estimate.")
+        return estimate
+
+    def timed(self, pilots: Pilots, trials: Trials) -> Iterator[tuple[str, Estimate, float]]:
+        """Its name, estimate and seconds; then the same after refinement."""
+        start = clock(pilots)
+        estimate = self.estimate(pilots, trials)
+        seconds = clock(pilots) - start
+        yield self.name, estimate, seconds
+        if self.refine:
+            start = clock(pilots)
+            refined = Refined(self.estimator).refine(pilots, estimate)
+            yield f"{self.name}_refined", refined, seconds + clock(pilots) - start
+
+
+def clock(pilots: Pilots) -> float:
+    """Seconds, once the device of `pilots` has caught up."""
+    if pilots.y.is_cuda:
+        torch.cuda.synchronize(pilots.y.device)
+    return time.perf_counter()

@@ -1,0 +1,60 @@
+"""What a comparison measures only on request: sum rates, single positions, and Table I's costs."""
+
+import torch
+from torch import Tensor, nn
+
+from nf_torch.estimators.dlomp import DLOMP
+from nf_torch.estimators.fit import solve_gram
+from nf_torch.estimators.polar_omp import PolarOMP
+from nf_torch.evaluation.scores import Scores
+from nf_torch.files.results import Row
+from nf_torch.physics.pilots import Pilots
+from nf_torch.tensors import energy, nonzero, normalised, power, scaled
+from nf_torch.theory.cost import dlomp_cost, pomp_cost
+
+EXTRAS = ("sum_rate", "positions", "cost")
+MOST_POSITIONS = 60
+
+
+def _by_subcarrier(h: Tensor, users: int) -> Tensor:
+    """[groups, subcarriers, users, antennas], with each user at mean power 1, as under power control."""
+    level = normalised(h[: len(h) - len(h) % users].to(torch.complex128))[0]
+    level = scaled(level, nonzero(energy(level, 2) / h[0].numel()).rsqrt())
+    return level.unflatten(0, (-1, users)).transpose(1, 2)
+
+
+def sum_rate(estimate: Tensor, h: Tensor, users: int, snr_db: float) -> Tensor:
+    """The uplink sum rate [groups], in bit/s/Hz, of each `users` consecutive trials under zero-forcing.
+
+    The combiners are formed from `estimate` and meet the true `h`, both [trials, subcarriers, antennas].
+    """
+    if len(h) < users:
+        return h.real.new_zeros(0)
+    believed, true = _by_subcarrier(estimate, users), _by_subcarrier(h, users)
+    combiners = solve_gram(believed @ believed.mH, believed)
+    received = power(combiners.conj() @ true.mT)
+    wanted = received.diagonal(dim1=-2, dim2=-1)
+    disturbance = received.sum(-1) - wanted + 10 ** (-snr_db / 10) * energy(combiners)
+    return (1 + wanted / nonzero(disturbance)).log2().sum(-1).mean(-1)
+
+
+def position_samples(name: str, scores: Scores) -> list[Row]:
+    """The first trials' true and estimated positions, in metres."""
+    if "position" not in scores:
+        return []
+    pairs = zip(scores["position"][:MOST_POSITIONS].tolist(), scores["true_position"].tolist(), strict=False)
+    return [{"estimator": name, "x": x, "y": y, "true_x": true[0], "true_y": true[1]} for (x, y), true in pairs]
+
+
+def cost_columns(estimator: nn.Module, pilots: Pilots) -> Row:
+    """Table I's counts for an estimator that it lists, beside the bytes that its dictionary takes here."""
+    if not isinstance(estimator, DLOMP | PolarOMP) or estimator.num_paths == "auto":
+        return {}
+    sizes = (estimator.system.num_antennas, pilots.front_end.num_measurements, estimator.num_paths)
+    is_dlomp = isinstance(estimator, DLOMP)
+    cost = dlomp_cost(*sizes, len(estimator.layers)) if is_dlomp else pomp_cost(*sizes, estimator.num_columns)
+    return {
+        "table_operations": cost.operations,
+        "table_mb": cost.dictionary_entries * pilots.y.element_size() / 2**20,
+        "stored_mb": sum(tensor.nbytes for tensor in estimator.stored(pilots)) / 2**20,
+    }

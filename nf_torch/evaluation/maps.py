@@ -1,0 +1,59 @@
+"""The plots that are not lines."""
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from nf_torch.evaluation.style import line_style, new_figure
+from nf_torch.files.results import Results, Row
+
+
+def _grouped(rows: list[Row]) -> dict[str, list[Row]]:
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row["estimator"], []).append(row)
+    return groups
+
+
+def coherence_maps(results: Results) -> tuple[Figure, list[Row]]:
+    """The correlation of each pair of columns, in the paper's dictionary and in the polar one."""
+    rows = [row for row in results.samples if "correlation" in row]
+    figure = new_figure(7.0, 3.3)
+    panels = {
+        "W": ("W: all columns at the nearest distance", r"$\cos\theta$"),
+        "D": ("D: all columns at broadside", "r (m)"),
+    }
+    for place, (name, cells) in enumerate(_grouped(rows).items(), 1):
+        grid = sorted({cell["p"] for cell in cells})
+        values = np.reshape([cell["correlation"] for cell in cells[-(len(grid) ** 2) :]], (len(grid), -1))
+        axes = figure.add_subplot(1, 2, place)
+        axes.grid(False)
+        mesh = axes.pcolormesh(grid, grid, values, vmin=0, vmax=1, rasterized=True)
+        axes.set(title=panels[name][0], xlabel=panels[name][1], ylabel=panels[name][1], aspect="equal")
+    if rows:
+        figure.colorbar(mesh, ax=figure.axes, label="Column correlation", shrink=0.85)
+    return figure, rows
+
+
+def position_maps(results: Results) -> tuple[Figure, list[Row]]:
+    """Each estimator's positions, joined to the true ones, at the run's last point."""
+    rows = [row for row in results.samples if row.get("true_x") is not None]
+    keys = ("snr_db", results.config["sweep"]["key"])
+    rows = [row for row in rows if all(row.get(key) == rows[-1].get(key) for key in keys)]
+    groups = _grouped(rows)
+    lines = max(1, (len(groups) + 1) // 2)
+    figure = new_figure(7.0, 2.3 * lines)
+    for place, (name, cells) in enumerate(groups.items(), 1):
+        first = figure.axes[0] if figure.axes else None
+        axes, style = figure.add_subplot(lines, 2, place, sharex=first, sharey=first), line_style(name)
+        ends = np.array([[(cell["true_x"], cell["true_y"]), (cell["x"], cell["y"])] for cell in cells], float)
+        axes.add_collection(LineCollection(list(ends), colors=style["color"], linewidths=0.7))
+        axes.plot(*ends[:, 0].T, "o", color="black", markerfacecolor="none", markeredgewidth=0.6, label="True")
+        axes.plot(*ends[:, 1].T, **{**style, "linestyle": "", "markersize": 2.5})
+        axes.set(title=style["label"], xlabel="Along the array (m)", ylabel="Away (m)", aspect="equal")
+    if rows:
+        figure.legend(handles=figure.axes[0].lines[:1], loc="outside lower center")
+    return figure, rows
+
+
+MAPS = {"coherence_maps": coherence_maps, "positions": position_maps}
