@@ -11,8 +11,11 @@ defaults:
   - override hydra/hydra_logging: disabled
 
 training:
+  objective: nmse                   # or calibration; see experiment=calibration
+
   # A step averages the NMSE in dB of several groups. Each group draws its own:
   snr_db: [-20, 30]                 # uniformly between these
+  energy_db: null                   # If given, most groups draw a path's energy over the noise between these.
   num_paths: [1, 2, 3, 3, 4, 6]     # from this list, in place of scenario.num_paths
   num_subcarriers: [1, 1, 2, 4, 8, 16, 32, 64, 64]   # from this list, in place of system.num_subcarriers
   auto_share: 0.2                   # The share of groups whose path count the estimator is not told.

@@ -1,6 +1,7 @@
 """Near-field channel estimation for very large antenna arrays. `__all__` is the public surface."""
 
 from nf_torch.errors import InputError, InputWarning, UnsupportedInput
+from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.dlomp import DLOMP
 from nf_torch.estimators.estimate import Estimate
 from nf_torch.estimators.least_squares import GenieLS, LeastSquares
@@ -22,6 +23,7 @@ __version__ = VERSION
 __all__ = [
     "DLOMP",
     "Channels",
+    "CoherentDLOMP",
     "DataSet",
     "Estimate",
     "FrontEnd",

@@ -50,6 +50,13 @@ def take(tensor: Tensor, trials: Index) -> Tensor:
     return tensor[trials]
 
 
+def is_everything(trials: Index, count: int) -> bool:
+    """Whether these indices leave all `count` trials in place, so that nothing needs to be copied."""
+    if not isinstance(trials, Tensor) or trials.dtype != torch.long or len(trials) != count:
+        return False
+    return torch.equal(trials, torch.arange(count, device=trials.device))
+
+
 def where_true(mask: Tensor) -> Tensor:
     """The indices at which a one-dimensional mask holds."""
     return mask.nonzero()[:, 0]
@@ -97,6 +104,13 @@ def normalised(values: Tensor) -> tuple[Tensor, Tensor]:
 def nonzero(values: Tensor) -> Tensor:
     """`values` with 1 in place of 0: a divisor for numerators that vanish with it."""
     return torch.where(values == 0, 1, values)
+
+
+def inverse_energy(energies: Tensor) -> Tensor:
+    """1 / `energies` [trials, ...], and 0 for what is only rounding beside the trial's largest."""
+    largest = energies.flatten(1).amax(1).view(-1, *[1] * (energies.ndim - 1))
+    seen = energies > torch.finfo(energies.dtype).eps * largest
+    return torch.where(seen, 1 / torch.where(seen, energies, 1), 0)
 
 
 def constant(build: Callable[P, R]) -> Callable[P, R]:

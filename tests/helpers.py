@@ -31,9 +31,9 @@ def score(estimator, channels, pilots):
     return float(nf.nmse_db(estimator(pilots).h, channels.h))
 
 
-def clean_arrays(system=SMALL, trials=3, paths=1, front_end=None):
+def clean_arrays(system=SMALL, trials=3, paths=1, **options):
     """The arrays of a data file in the standard form."""
-    channels, pilots = simulate(system, paths, trials, front_end=front_end)
+    channels, pilots = simulate(system, paths, trials, **options)
     arrays = {
         "y": pilots.y.numpy(),
         "h": channels.h.numpy(),

@@ -3,3 +3,6 @@ distance_range: null      # In metres. null: the range that the system searches.
 cos_angle_range: [-1, 1]
 max_excess_distance: 0    # A path's delay is (r + excess) / c, with the excess uniform up to this.
 independent_gains: false  # Fade each path independently on each subcarrier.
+gain_error: 0             # rms, of each antenna's amplitude; 0.1 is 10%.
+phase_error: 0            # rms, in rad.
+array_seed: 0             # Picks the array's errors, which all trials share.

@@ -9,6 +9,7 @@ from nf_torch.cli.config import Composer, Config, check_keys, output_folder
 from nf_torch.cli.contenders import build_estimator
 from nf_torch.cli.entry import launch
 from nf_torch.errors import InputError, check_count, check_flag
+from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.unfolding import Unfoldable
 from nf_torch.training.examples import Examples
 from nf_torch.training.losses import validation_errors
@@ -35,14 +36,27 @@ def _set_up(config: Config) -> Config:
     return set_up
 
 
+def _start_calibration(estimator: object, examples: Examples) -> None:
+    if not isinstance(estimator, CoherentDLOMP) or estimator.mode != "unfolded":
+        raise InputError("Only the unfolded coherent estimator calibrates; use estimator=dlomp_coherent_unfolded.")
+    estimator.start_calibration(examples.seen_antennas())
+    assert estimator.calibration is not None
+    truth = "true channels" if examples.training_group(0).h is not None else "pilots alone"
+    print(f"Calibrating from {truth}; the score is the share of them that stays unexplained.")
+    print(estimator.calibration.blind_spots() or f"The data saw all {estimator.system.num_antennas} antennas.")
+
+
 def _job(composer: Composer) -> None:
     config = composer.compose()
     examples = build_examples(config)
     section = {**config["estimator"], "checkpoint": config["checkpoint"] or "none"}
     name, estimator = build_estimator(section, examples.source.system, "auto")
+    if examples.recipe.objective == "calibration":
+        _start_calibration(estimator, examples)
     if not isinstance(estimator, Unfoldable) or not any(each.requires_grad for each in estimator.parameters()):
         raise InputError(f"{name} has nothing to learn; use estimator=dlomp_unfolded, and do not freeze every group.")
-    validation_errors(estimator, [examples.training_group(0)])  # Meets unfit input before anything is written.
+    # This meets unfit input before anything is written.
+    validation_errors(estimator, [examples.training_group(0)], examples.recipe.objective)
 
     settings = dict(config["trainer"])
     check_count("trainer.max_epochs", settings.get("max_epochs"))

@@ -44,15 +44,19 @@ class DelayGrid:
             signal = signal.new_zeros(*signal.shape[:-1], self.count).index_copy(-1, self.slots, signal)
         return torch.fft.ifft(signal, self.count, norm="forward")
 
-    def read_peak(self, profile: Tensor) -> Tensor:
-        """The travel [...] at which a power `profile` [..., count] peaks, between the grid points."""
-        best = profile.argmax(-1, keepdim=True)
-        around = (best + torch.arange(-1, 2, device=best.device)) % self.count
-        return self.first + self.step * (best[..., 0] + vertex(*magnitude(profile.gather(-1, around)).unbind(-1)))
+    def profile(self, signal: Tensor) -> Tensor:
+        """The power [trials, count] at each travel in `signal` [trials, subcarriers, measurements]."""
+        return power(self.transform(signal.mT)).sum(1)
+
+    def read(self, profile: Tensor, peaks: Tensor) -> Tensor:
+        """The travels [..., peaks] of the `peaks` of a power `profile` [..., count], between the grid points."""
+        heights = (magnitude(profile.gather(-1, (peaks + shift) % self.count)) for shift in (-1, 0, 1))
+        return self.first + self.step * (peaks + vertex(*heights))
 
     def strongest(self, signal: Tensor) -> Tensor:
         """The travel [...] that best explains `signal` [..., subcarriers]."""
-        return self.read_peak(power(self.transform(signal)))
+        profile = power(self.transform(signal))
+        return self.read(profile, profile.argmax(-1, keepdim=True))[..., 0]
 
     def tone(self, travel: Tensor) -> Tensor:
         """The unit-norm signature [..., subcarriers] of each `travel`."""

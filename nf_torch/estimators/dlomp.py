@@ -82,7 +82,7 @@ class DLOMP(Unfoldable):
         if isinstance(pilots, Pilots) and not pilots.front_end.has_two_subarrays:
             raise UnsupportedInput(
                 "DL-OMP triangulates between two equal subarrays, and this front end has none; "
-                "use front_end=two_subarrays, or an estimator for any front end, such as pomp_nonuniform."
+                "use front_end=two_subarrays, or an estimator for any front end, such as dlomp_coherent."
             )
         super().check(pilots)
 

@@ -25,7 +25,7 @@ class Support(Batch):
         cos_angle: u, from antenna 0.
         inverse_distance: ρ = 1 / r, in 1/m.
         travel: c τ, the delay in metres. None for free gains.
-        evidence: [trials, paths, layers], what each of DL-OMP's layers saw of the path; see Track.
+        evidence: [trials, paths, stages], the power that each stage of the search saw in the path.
     """
 
     cos_angle: Tensor
@@ -36,6 +36,14 @@ class Support(Batch):
     @property
     def num_paths(self) -> int:
         return self.cos_angle.shape[1]
+
+    def where_better(self, other: "Support") -> "Support":
+        """Each path from the support that has more evidence for it."""
+        assert self.evidence is not None and other.evidence is not None
+        better = other.evidence[..., -1] > self.evidence[..., -1]
+        return self.map(
+            lambda old, new: torch.where(better.view(*better.shape, *[1] * (old.ndim - 2)), new, old), other
+        )
 
     def signature(self, band: Band) -> Tensor | None:
         """Each delay's phase on each subcarrier, [trials, paths, subcarriers]."""
@@ -67,6 +75,11 @@ class Fit(Batch):
     def unknowns(self) -> float:
         """How many complex numbers were fitted; a real one counts as half."""
         return self.support.num_paths * (self.gain.shape[2] + 1 if self.support.travel is None else 2.5)
+
+    @property
+    def path_energy(self) -> Tensor:
+        """[trials, paths]: what each path alone puts in the pilots."""
+        return energy(self.gain) * energy(self.atoms[:, self.atoms.shape[1] // 2])
 
     def noise_level(self, observation: Observation) -> Tensor:
         """[trials]: the known noise variance, or the one that this residual implies."""

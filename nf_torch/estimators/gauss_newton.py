@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.estimators.fit import RIDGE, Fit, Support, fit_gains, noise_ridge
-from nf_torch.estimators.information import normal_equations
+from nf_torch.estimators.information import atoms_and_slopes, gram_blocks, normal_equations, reduced_curvature
 from nf_torch.estimators.observation import Observation
 from nf_torch.tensors import energy, where_true
 
@@ -41,6 +41,19 @@ def with_prior(observation: Observation, fit: Fit, curvature: Tensor, noise: Ten
     return curvature + torch.diag_embed(noise[:, None] / 2 * precision + (-2 * diagonal).clamp_min(0))
 
 
+def standard_errors(observation: Observation, fit: Fit) -> Tensor:
+    """Of each path's parameters, [trials, paths, parameters], from the curvature of the residual at its minimum."""
+    if fit.support.num_paths == 0:
+        return _parameters(fit.support)
+    noise = torch.maximum(fit.noise_level(observation), fit.residual_level(observation))
+    vectors = atoms_and_slopes(observation, fit.support, fit.atoms)
+    curvature, _ = reduced_curvature(gram_blocks(observation, fit.support, fit.gain, vectors))
+    matrix = with_prior(observation, fit, curvature, noise)
+    unit = matrix.diagonal(dim1=-2, dim2=-1).rsqrt()
+    variance = torch.linalg.inv_ex(matrix * unit[:, None] * unit[..., None]).inverse.diagonal(dim1=-2, dim2=-1).abs()
+    return ((noise[:, None] / 2 * variance).sqrt() * unit).unflatten(1, (fit.support.num_paths, -1))
+
+
 def _bounded_step(matrix: Tensor, descent: Tensor, down: Tensor, up: Tensor) -> Tensor:
     """The Newton step within [down, up]. Parameters that hit a bound stay there and the others adapt."""
     unit = matrix.diagonal(dim1=-2, dim2=-1).rsqrt()
@@ -67,13 +80,14 @@ def descend(
     fit: Fit,
     schedule: Iterable[tuple[Tensor | float, Tensor | float]],
     inverse_range: tuple[float, float],
-    tolerance: float = TOLERANCE,
+    rough: bool = False,
 ) -> Fit:
     """Move the paths of `fit` to the nearest minimum of the residual.
 
     Args:
         schedule: For each iteration, the step's length (1 is Newton's) and a factor on the damping.
         inverse_range: The bounds of ρ, in 1/m.
+        rough: Stop when a step would gain little beside what is still unexplained, since more paths will follow.
     """
     if fit.support.num_paths == 0:
         return fit
@@ -93,7 +107,9 @@ def descend(
         start = _parameters(fit.support)
         down, up = (low - start).clamp_max(0).flatten(1), (high - start).clamp_min(0).flatten(1)
         step = _bounded_step(matrix, descent, down, up)
-        moving = (step * descent).sum(1).abs() > tolerance * noise
+        samples = observation.y[0].numel()
+        unexplained = (fit.cost - noise * (samples + 3 * samples**0.5)).clamp_min(0) if rough else 0
+        moving = (step * descent).sum(1).abs() > TOLERANCE * (noise + unexplained)
         if not moving.any():
             break
         if not moving.all():

@@ -18,14 +18,16 @@ def atoms_and_slopes(observation: Observation, support: Support, atoms: Tensor |
     The j leaves real factors. Measured `atoms` that are at hand spare a selection their sines.
     """
     band, x = observation.band, observation.positions
-    if atoms is None or observation.front_end.matrix is not None:
+    measured = atoms is not None and observation.front_end.matrix is None
+    if atoms is None or not measured:
         atoms = band.atoms(x, support.cos_angle, support.inverse_distance)
     slopes = path_difference_slopes(x[:, None], support.cos_angle[..., None], support.inverse_distance[..., None])
     by_geometry = band.wavenumbers[:, None, None, None] * torch.stack(slopes, 2)[:, None]
     factors = [torch.ones_like(by_geometry[..., :1, :]), by_geometry]
     if support.travel is not None:
         factors.append(band.node_offsets[:, None, None, None].expand_as(factors[0]))
-    return observation.front_end.combine(atoms[..., None, :] * torch.cat(factors, 3))
+    vectors = atoms[..., None, :] * torch.cat(factors, 3)
+    return vectors if measured else observation.front_end.combine(vectors)
 
 
 def gram_blocks(

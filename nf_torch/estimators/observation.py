@@ -9,7 +9,7 @@ from nf_torch.physics.band import Band, band_of
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
-from nf_torch.tensors import Index, energy, nonzero, normalised, take
+from nf_torch.tensors import Index, energy, is_everything, nonzero, normalised, take
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Observation:
         scale: [trials], the factor back to the input's scale; 0 for an all-zero trial.
         mean_power: [trials], of `y`.
         noise: [trials], the noise variance in the scale of `y`, if known.
+        column_weights: [1 or trials, ...], what a search keeps about a combiner from path to path.
     """
 
     system: System
@@ -29,6 +30,7 @@ class Observation:
     scale: Tensor
     mean_power: Tensor
     noise: Tensor | None
+    column_weights: Tensor | None = None
 
     @classmethod
     def of(cls, system: System, pilots: Pilots) -> "Observation":
@@ -42,8 +44,12 @@ class Observation:
         return len(self.y)
 
     def __getitem__(self, trials: Index) -> "Observation":
+        if is_everything(trials, len(self)):
+            return self
+        weights = self.column_weights
         return replace(
             self,
+            column_weights=weights if weights is None or len(weights) == 1 else take(weights, trials),
             front_end=self.front_end[trials],
             y=take(self.y, trials),
             scale=self.scale[trials],

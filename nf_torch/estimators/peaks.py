@@ -23,3 +23,14 @@ def read_peak(power: Tensor, best: Tensor, grid: Tensor, interpolate: bool = Tru
     if not interpolate:
         return middle
     return middle + (right - left) / 2 * vertex(*magnitude(power.gather(1, around)).T)
+
+
+def highest_peaks(profile: Tensor, count: int, cyclic: bool = False) -> Tensor:
+    """The indices [trials, count] of the highest local maxima of `profile` [trials, points], then of other points."""
+    left, right = profile.roll(1, 1), profile.roll(-1, 1)
+    if not cyclic:
+        left[:, 0] = right[:, -1] = 0
+    # A parabola's height, because a narrow peak between two points would lose to a lower one on a point.
+    height = profile + (right - left) / 4 * vertex(left, profile, right)
+    peaked = (profile >= left) & (profile > right)
+    return torch.where(peaked, height, -1 / (1 + profile)).topk(min(count, profile.shape[1])).indices

@@ -16,7 +16,7 @@ from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.steering import carrier_steering
 from nf_torch.physics.system import System
-from nf_torch.tensors import energy
+from nf_torch.tensors import energy, inverse_energy
 
 SAMPLINGS = ("uniform", "nonuniform", "far_field")
 # Correlations are formed in blocks of about this many numbers, which stay in the cache.
@@ -116,11 +116,11 @@ class PolarOMP(Pursuit):
             return self._measured[1]
         if front_end.num_trials == 1:
             measured = front_end.measure(columns.conj()[None])[0].conj().resolve_conj()
-            measured *= _inverse(energy(measured)).sqrt()[:, None]
+            measured *= inverse_energy(energy(measured)[None]).sqrt().T
         elif front_end.matrix is None:
             measured = columns.real.new_ones(1, 1)
         else:
-            measured = _inverse(_correlation_power(columns, front_end.matrix.to(columns).conj()))
+            measured = inverse_energy(_correlation_power(columns, front_end.matrix.to(columns).conj()))
         self._measured = (weakref.ref(front_end), measured)
         return measured
 
@@ -145,12 +145,6 @@ class PolarOMP(Pursuit):
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_dictionary": None, "_measured": None}
-
-
-def _inverse(energies: Tensor) -> Tensor:
-    """1 / energy, and 0 for a column that the front end all but cancels."""
-    seen = energies > torch.finfo(energies.dtype).eps * energies.amax(-1, keepdim=True)
-    return torch.where(seen, 1 / energies, 0)
 
 
 def _correlation_power(columns: Tensor, signal: Tensor) -> Tensor:

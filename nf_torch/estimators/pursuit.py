@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,6 +19,9 @@ from nf_torch.physics.system import SPEED_OF_LIGHT, System
 from nf_torch.tensors import energy, nonzero, scaled, where_true
 
 PathCount = int | Literal["auto"]
+Score = TypeVar("Score", float, Tensor)
+Group = tuple[Tensor, Fit]
+"""The indices of some trials that have the same number of paths, and their fit."""
 # How far above its mean, in standard normal units, noise must rise to pass for a path with free gains.
 FALSE_ALARM_SCORE = 4.5
 
@@ -33,7 +36,7 @@ def check_path_count(num_paths: object) -> PathCount:
         raise InputError(f"num_paths is {num_paths!r}; give a whole number of at least 1, or auto.") from None
 
 
-def noise_peak(terms: int, score: float) -> float:
+def noise_peak(terms: int, score: Score) -> Score:
     """The sum of `terms` unit-variance noise powers that lies `score` deviations out (Wilson-Hilferty)."""
     return terms * (1 - 1 / (9 * terms) + score / (3 * math.sqrt(terms))) ** 3
 
@@ -66,27 +69,35 @@ class Pursuit(Estimator):
 
     def pursue(self, observation: Observation) -> Estimate:
         """Find the paths of every trial and rebuild its channel."""
-        groups = [(trials, self.finish(part, fit)) for trials, part, fit in self.groups(observation)]
-        return join([estimate for _, estimate in groups], [trials for trials, _ in groups])
+        return self.gather(observation, list(self.groups(observation)))
 
-    def groups(self, observation: Observation) -> Iterator[tuple[Tensor, Observation, Fit]]:
+    def gather(self, observation: Observation, groups: list[Group]) -> Estimate:
+        """One estimate from groups that hold every trial once."""
+        return join([self.finish(observation[trials], fit) for trials, fit in groups], [trials for trials, _ in groups])
+
+    def groups(self, observation: Observation) -> Iterator[Group]:
         """Algorithm 2's outer loop. Trials leave the batch as they finish, grouped by their path count."""
         trials = torch.arange(len(observation), device=observation.y.device)
         fit = fit_gains(observation, self.no_paths(observation))
-        most = min(self.max_paths, max(1, observation.y.shape[2] // 3))
+        auto, most = self.num_paths == "auto", min(self.max_paths, max(1, observation.y.shape[2] // 3))
         for _ in range(most if self.num_paths == "auto" else self.num_paths):
-            grown = self.grow(observation, fit)
-            keep = observation.scale > 0
-            if self.num_paths == "auto":
-                keep = keep & (fit.cost - grown.cost > self.threshold(grown) * grown.noise_level(observation))
+            found = self.detect(observation, fit)
+            keep = (observation.scale > 0) & (self.promising(observation, fit, found) if auto else True)
             if not keep.all():
-                done, going = where_true(~keep), where_true(keep)
-                yield trials[done], observation[done], fit[done]
+                going = where_true(keep)
+                yield (trials, fit) if len(going) == 0 else (trials[~keep], fit[where_true(~keep)])
+                if len(going) == 0:
+                    return
+                trials, observation, fit, found = trials[going], observation[going], fit[going], found[going]
+            grown = self.grow(observation, fit, found)
+            if auto and not (keep := fit.cost - grown.cost > self.price(observation, grown)).all():
+                going = where_true(keep)
+                yield trials[~keep], fit[where_true(~keep)]
                 if len(going) == 0:
                     return
                 trials, observation, grown = trials[going], observation[going], grown[going]
             fit = grown
-        yield trials, observation, fit
+        yield trials, fit
 
     def no_paths(self, observation: Observation) -> Support:
         """The empty support that the loop starts from."""
@@ -97,9 +108,12 @@ class Pursuit(Estimator):
         """The strongest path, as [trials, 1], in the residual of `fit`."""
         raise NotImplementedError
 
-    def grow(self, observation: Observation, fit: Fit) -> Fit:
-        """The fit with one more path."""
-        found = self.detect(observation, fit)
+    def promising(self, observation: Observation, fit: Fit, found: Support) -> Tensor | bool:
+        """[trials]: whether the path just `found` might be worth its price. It spares fitting the others."""
+        return True
+
+    def grow(self, observation: Observation, fit: Fit, found: Support) -> Fit:
+        """The fit with the path just `found` added."""
         grown = self.refit(observation, Support.cat([fit.support, found], 1))
         near = where_true(found.cos_angle[:, 0].abs() > 1 - 2 / self.system.num_antennas)
         if not (self.tries_both_endfires and len(near)):
@@ -116,13 +130,20 @@ class Pursuit(Estimator):
         """The drop in cost, in noise variances, that the newest path of `fit` must bring."""
         return noise_peak(fit.gain.shape[2], FALSE_ALARM_SCORE)
 
+    def price(self, observation: Observation, fit: Fit) -> Tensor:
+        """[trials]: the threshold as an energy."""
+        return self.threshold(fit) * fit.noise_level(observation)
+
     def finish(self, observation: Observation, fit: Fit) -> Estimate:
         """The estimate for a group of finished trials."""
         return to_estimate(observation, fit)
 
 
-def to_estimate(observation: Observation, fit: Fit) -> Estimate:
-    """Rebuild the channel from `fit`, in the input's scale, with the paths sorted by power."""
+def to_estimate(observation: Observation, fit: Fit, deviations: Tensor | None = None) -> Estimate:
+    """Rebuild the channel from `fit`, in the input's scale, with the paths sorted by power.
+
+    `deviations` [trials, paths, 2 or more] are the standard errors of u and ρ.
+    """
     support, gain = fit.support, scaled(fit.gain, observation.scale)
     finite = support.inverse_distance > 0
     estimate = Estimate(
@@ -135,4 +156,7 @@ def to_estimate(observation: Observation, fit: Fit) -> Estimate:
         explained=1 - fit.cost / (observation.mean_power * observation.y[0].numel()),
         delay=None if support.travel is None else support.travel / SPEED_OF_LIGHT,
     )
+    if deviations is not None:
+        distance_std = torch.where(finite, deviations[..., 1] / nonzero(support.inverse_distance) ** 2, torch.inf)
+        estimate = replace(estimate, cos_angle_std=deviations[..., 0], distance_std=distance_std)
     return estimate.reordered(energy(fit.gain).argsort(dim=1, descending=True, stable=True))

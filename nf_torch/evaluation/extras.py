@@ -51,8 +51,10 @@ def cost_columns(estimator: nn.Module, pilots: Pilots) -> Row:
     if not isinstance(estimator, DLOMP | PolarOMP) or estimator.num_paths == "auto":
         return {}
     sizes = (estimator.system.num_antennas, pilots.front_end.num_measurements, estimator.num_paths)
-    is_dlomp = isinstance(estimator, DLOMP)
-    cost = dlomp_cost(*sizes, len(estimator.layers)) if is_dlomp else pomp_cost(*sizes, estimator.num_columns)
+    if isinstance(estimator, DLOMP):
+        cost = dlomp_cost(*sizes, len(estimator.layers))
+    else:
+        cost = pomp_cost(*sizes, estimator.num_columns)
     return {
         "table_operations": cost.operations,
         "table_mb": cost.dictionary_entries * pilots.y.element_size() / 2**20,

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from nf_torch.errors import InputError, InputWarning
+from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.dlomp import DLOMP
 from nf_torch.estimators.pursuit import PathCount
 from nf_torch.estimators.unfolding import TrainedRange, Unfoldable
@@ -19,7 +20,7 @@ from nf_torch.physics.system import System
 
 FORMAT = "nf_torch checkpoint"
 CHECKPOINT_FORMAT_VERSION = 1
-KINDS: dict[str, Any] = {estimator.kind: estimator for estimator in (DLOMP,)}
+KINDS: dict[str, Any] = {estimator.kind: estimator for estimator in (DLOMP, CoherentDLOMP)}
 Checkpoint = dict[str, Any]
 
 
@@ -87,7 +88,7 @@ def load_checkpoint(
     """The unfolded estimator that a checkpoint holds.
 
     Args:
-        source: A file, or "dlomp_unfolded" for the shipped weights.
+        source: A file, or "dlomp_unfolded" or "dlomp_coherent_unfolded" for the shipped weights.
         system: The system to estimate for. Default: the one it was trained on.
         settings: Arguments of the estimator's class, in place of the checkpoint's.
     """
@@ -105,10 +106,18 @@ def load_checkpoint(
         estimator.load_state_dict(content["weights"])
     except RuntimeError:
         held = f"was trained with {difference}" if changed else "holds weights of another shape"
+        if trained.get("calibrated") and not changed:
+            held = f"calibrates an array of {content['system'].get('num_antennas')} antennas"
         raise InputError(f"The checkpoint {source} {held}; use its settings, or train anew.") from None
     if not all(tensor.isfinite().all() for tensor in estimator.state_dict().values()):
         raise InputError(f"The checkpoint {source} holds NaN or infinite weights; train anew.")
     if changed:
         warnings.warn(f"The checkpoint {source} was trained with {difference}.", InputWarning, stacklevel=2)
+    if (
+        isinstance(estimator, CoherentDLOMP)
+        and estimator.calibration
+        and (unseen := estimator.calibration.blind_spots())
+    ):
+        warnings.warn(unseen, InputWarning, stacklevel=2)
     estimator.trained_range = TrainedRange(content["trained_range"])
     return estimator

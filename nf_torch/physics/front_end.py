@@ -26,6 +26,7 @@ class FrontEnd:
     Attributes:
         antennas: [1 or trials, used], the antennas that contribute.
         matrix: [1 or trials, measurements, antennas], or None for a selection.
+        gains: [antennas], a factor on each antenna of a selection; see `with_gains`.
     """
 
     def __init__(self, system: System, *, antenna_mask: Any = None, combiner: Any = None) -> None:
@@ -37,6 +38,7 @@ class FrontEnd:
             self.antennas = _marked_antennas(system, torch.as_tensor(antenna_mask))
         else:
             self.antennas = torch.arange(system.num_antennas)[None]
+        self.gains: Tensor | None = None
         self.has_two_subarrays = _are_two_runs(self.antennas)
 
     @property
@@ -69,6 +71,15 @@ class FrontEnd:
         other.system = system
         return other
 
+    def with_gains(self, gains: Tensor) -> Self:
+        """Φ diag(`gains`): this front end behind antennas that have these complex gains, [antennas]."""
+        other = copy.copy(self)
+        if self.matrix is None:
+            other.gains = gains
+        else:
+            other.matrix = self.matrix.to(gains) * gains
+        return other
+
     def _used(self, like: Tensor) -> Tensor:
         """`antennas`, shaped to gather from or scatter to the last axis of `like`."""
         antennas = self.antennas.to(like.device)
@@ -76,18 +87,21 @@ class FrontEnd:
 
     def combine(self, field: Tensor) -> Tensor:
         """Measurements [trials, ..., P] from the field at the contributing `antennas`."""
-        if self.matrix is None:
+        if self.matrix is not None:
+            return _times(field, self.matrix.to(field).mT)
+        if self.gains is None:
             return field
-        return _times(field, self.matrix.to(field).mT)
+        return field * self.gains[self.antennas.to(field.device)].view(len(self.antennas), *[1] * (field.ndim - 2), -1)
 
     def measure(self, h: Tensor) -> Tensor:
         """Φ h: [trials, ..., antennas] to [trials, ..., measurements]."""
-        return h.gather(-1, self._used(h)) if self.matrix is None else self.combine(h)
+        return self.combine(h.gather(-1, self._used(h)) if self.matrix is None else h)
 
     def back_project(self, y: Tensor) -> Tensor:
         """Φᴴ y: [trials, ..., measurements] to [trials, ..., antennas]."""
         if self.matrix is None:
-            return y.new_zeros(*y.shape[:-1], self.system.num_antennas).scatter_(-1, self._used(y), y)
+            field = y.new_zeros(*y.shape[:-1], self.system.num_antennas).scatter_(-1, self._used(y), y)
+            return field if self.gains is None else field * self.gains.conj()
         return _times(y, self.matrix.to(y).conj())
 
     def for_draws(self, draws: Draws) -> "FrontEnd":

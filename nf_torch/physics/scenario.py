@@ -39,8 +39,9 @@ class Paths(Batch):
 
     def subcarrier_gain(self, system: System) -> Tensor:
         """g exp(-j2π f_m τ), [trials, paths, subcarriers]."""
-        offsets = torch.tensor(system.offsets).to(self.delay)
-        gain = self.gain[..., None] * phasor(-2 * torch.pi * offsets * self.delay[..., None])
+        # In double precision, because a far path's delay is thousands of turns.
+        offsets = torch.tensor(system.offsets, device=self.delay.device)
+        gain = self.gain[..., None] * phasor(-2 * torch.pi * offsets * self.delay[..., None]).to(self.gain)
         return gain if self.fading is None else gain * self.fading
 
     def channel(self, system: System) -> Tensor:
@@ -67,6 +68,9 @@ class Scenario:
         max_excess_distance: A path's delay is (r + excess) / c, with the excess uniform up to this
             many metres.
         independent_gains: Fade each path independently on each subcarrier, so that no delay fits it.
+        gain_error: The rms error of each antenna's amplitude, relative to 1.
+        phase_error: The rms error of each antenna's phase, in rad.
+        array_seed: Picks the array's errors. They are the same in every trial, stream and seed.
     """
 
     num_paths: int = 1
@@ -74,10 +78,15 @@ class Scenario:
     cos_angle_range: tuple[float, float] = (-1.0, 1.0)
     max_excess_distance: float = 0.0
     independent_gains: bool = False
+    gain_error: float = 0.0
+    phase_error: float = 0.0
+    array_seed: int = 0
 
     def __post_init__(self) -> None:
         check_count("scenario.num_paths", self.num_paths)
-        check_positive("scenario.max_excess_distance", self.max_excess_distance, or_zero=True)
+        check_count("scenario.array_seed", self.array_seed, 0)
+        for name in ("max_excess_distance", "gain_error", "phase_error"):
+            check_positive(f"scenario.{name}", getattr(self, name), or_zero=True)
         check_flag("scenario.independent_gains", self.independent_gains)
         if self.distance_range is not None:
             nearest, _ = check_range("scenario.distance_range", self.distance_range)
@@ -107,8 +116,16 @@ class Scenario:
             fading = torch.tensor(np.stack([generator.normal(0, 0.5**0.5, shape) for generator in generators]))
             paths = replace(paths, fading=torch.view_as_complex(fading).to(device, dtype))
         h = paths.channel(system)
+        if self.gain_error or self.phase_error:
+            h = h * self.antenna_gains(system).to(h)
         factor = (energy(h, 2) / h[0].numel()).rsqrt()
         return Channels(scaled(h, factor), replace(paths, gain=scaled(paths.gain, factor)))
+
+    def antenna_gains(self, system: System) -> Tensor:
+        """Each antenna's true complex gain, [antennas]. Drawn channels include it."""
+        generator = next(Draws(self.array_seed).generators("array"))
+        amplitude, phase = torch.tensor(generator.standard_normal((system.num_antennas, 2))).T
+        return (1 + self.gain_error * amplitude) * phasor(self.phase_error * phase)
 
     def _draw_paths(self, system: System, generator: np.random.Generator) -> np.ndarray:
         """[u, r, τ, Re g, Im g] × paths."""

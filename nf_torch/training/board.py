@@ -17,7 +17,7 @@ from nf_torch.estimators.unfolding import Unfoldable
 from nf_torch.evaluation.style import RC, new_figure
 from nf_torch.physics.steering import steering_vector
 from nf_torch.training.examples import Group
-from nf_torch.training.losses import group_error_db
+from nf_torch.training.losses import validation_errors
 from nf_torch.training.module import MONITOR, Unfolding
 
 SHOWCASE_SNR_DB = 10
@@ -37,6 +37,7 @@ class Board(lightning.Callback):
         if not trainer.is_global_zero:
             return
         assert isinstance(module, Unfolding)
+        calibrating = module.examples.recipe.objective == "calibration"
         estimator, step = module.estimator, trainer.global_step
         showcase = min(self.groups, key=lambda group: abs((group.snr_db or 0) - SHOWCASE_SNR_DB)).to(module.device)
         unfolded: SummaryWriter = trainer.logger.experiment  # type: ignore[union-attr]
@@ -45,14 +46,15 @@ class Board(lightning.Callback):
                 (unfolded, estimator, module.errors),
                 (classical, estimator.classical().to(module.device), module.classical_errors),
             ):
-                for tag, value in self._scalars(model, errors, showcase):
+                writer.add_scalar(MONITOR, fmean(errors), step)
+                for tag, value in () if calibrating else self._scalars(model, errors, showcase):
                     writer.add_scalar(tag, value, step)
             with mpl.rc_context(RC):
-                unfolded.add_figure("angle_spectrum", _spectrum_figure(estimator, showcase), step, close=False)
+                figure = _calibration_figure(estimator) if calibrating else _spectrum_figure(estimator, showcase)
+                unfolded.add_figure("calibration" if calibrating else "angle_spectrum", figure, step, close=False)
         unfolded.flush()
 
     def _scalars(self, estimator: Unfoldable, errors: list[float], showcase: Group) -> Iterator[tuple[str, float]]:
-        yield MONITOR, fmean(errors)
         by_snr = defaultdict(list)
         for group, error in zip(self.groups, errors, strict=True):
             by_snr[group.snr_db].append(error)
@@ -60,7 +62,8 @@ class Board(lightning.Callback):
             if snr_db is not None:
                 yield f"nmse_db_by_snr/{snr_db:+g} dB", fmean(values)
         for depth, layer in enumerate(estimator.layers, 1):
-            yield f"nmse_db_after_layer/{depth}", group_error_db(estimator, showcase, depth)
+            shallow = estimator.view(estimator.system, "auto", depth)
+            yield f"nmse_db_after_layer/{depth}", validation_errors(shallow, [showcase])[0]
             for name, parameter in layer.named_parameters():
                 yield f"{name}/layer {depth}", float(parameter)
         for name, parameter in estimator.named_parameters():
@@ -94,4 +97,16 @@ def _spectrum_figure(estimator: Unfoldable, showcase: Group) -> Figure:
     axes.set(xlim=(-0.1, 0.3), ylim=(-30, 1), xlabel=r"$\cos\theta$", ylabel="Power (dB)")
     axes.set_title(f"Angle spectrum of a user at {distance:.3g} m")
     figure.legend(loc="outside right center")
+    return figure
+
+
+def _calibration_figure(estimator: Unfoldable) -> Figure:
+    gains = torch.view_as_complex(estimator.group("calibration")[0].detach().cpu())
+    figure = new_figure()
+    for axes, values, label in zip(
+        figure.subplots(2, sharex=True), (gains.abs(), gains.angle()), ("Gain", "Phase (rad)"), strict=True
+    ):
+        axes.plot(values, ".", markersize=3)
+        axes.set_ylabel(label)
+    axes.set_xlabel("Antenna")
     return figure

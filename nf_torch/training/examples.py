@@ -10,12 +10,14 @@ from nf_torch.errors import InputError
 from nf_torch.estimators.pursuit import PathCount
 from nf_torch.estimators.unfolding import TrainedRange, settings_of
 from nf_torch.evaluation.sources import Source
+from nf_torch.files.dataset import DataSet
 from nf_torch.physics.draws import Draws
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.scenario import Scenario
 from nf_torch.training.recipe import Recipe
 
 VALIDATION_SHARE = 0.2
+FAINT_SHARE = 0.85
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,9 @@ class Examples:
     def _group(self, source: Source, start: int, stop: int, snr_db: float | None, told: PathCount) -> Group:
         trials = source.trials(start, stop)
         snr_db = None if source.front_end is None else snr_db
-        return Group(source.pilots(trials, snr_db), trials.h, self.num_paths or told, snr_db)
+        # A simulated calibration has the pilots alone, as a real one would.
+        hidden = self._drawn and self.recipe.objective == "calibration"
+        return Group(source.pilots(trials, snr_db), None if hidden else trials.h, self.num_paths or told, snr_db)
 
     def training_group(self, index: int) -> Group:
         """The group with this index, counted over the whole run."""
@@ -86,6 +90,10 @@ class Examples:
             return self._group(source, start, min(start + size, self._split), snr_db, "auto")
         subcarriers, paths = (int(generator.choice(values)) for values in (recipe.num_subcarriers, recipe.num_paths))
         auto, independent = generator.random(2) < np.array([recipe.auto_share, recipe.independent_gains_share])
+        if recipe.energy_db is not None and generator.random() < FAINT_SHARE:
+            assert self.source.front_end is not None
+            samples = subcarriers * self.source.front_end.num_measurements
+            snr_db = generator.uniform(min(recipe.energy_db), max(recipe.energy_db)) - 10 * np.log10(samples / paths)
         source = replace(self._variant(subcarriers, paths, bool(independent)), stream="training")
         return self._group(source, index * size, (index + 1) * size, snr_db, "auto" if auto else paths)
 
@@ -94,13 +102,29 @@ class Examples:
         recipe = self.recipe
         if not self._drawn:
             source = replace(self.source, stream="validation")
-            snrs = recipe.validation_snr_db if source.front_end is not None else [0.0]
+            snrs = recipe.validation_snr_db if source.front_end is not None and recipe.objective == "nmse" else [0.0]
             return [self._group(source, self._split, source.num_trials, snr_db, "auto") for snr_db in snrs]
         return [
             self._group(replace(self._variant(m, paths), stream="validation"), 0, recipe.validation_trials, snr, paths)
             for m, paths in recipe.validation_cases
             for snr in recipe.validation_snr_db
         ]
+
+    def seen_antennas(self) -> Tensor:
+        """[antennas]: whether any training trial tells of the antenna. A file's true channels tell of all."""
+        source = self.source
+        seen = torch.zeros(source.system.num_antennas, dtype=torch.bool)
+        if isinstance(source.origin, DataSet) and source.origin.has_channels:
+            return ~seen
+        size = self.recipe.group_size
+        total = 8 * size if self._drawn else self._split
+        for start in range(0, total, size):
+            front_end = source.pilots(source.trials(start, min(start + size, total)), 0).front_end
+            if front_end.matrix is None:
+                seen[front_end.antennas.flatten()] = True
+            else:
+                seen |= front_end.matrix.ne(0).flatten(0, 1).any(0)
+        return seen
 
     def trained_range(self) -> TrainedRange:
         """What these examples cover."""

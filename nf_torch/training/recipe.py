@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from nf_torch.errors import InputError, check_count, check_number, check_positive
+from nf_torch.errors import InputError, check_choice, check_count, check_number, check_positive, check_range
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,13 @@ class Recipe:
     validation_snr_db: Sequence[float]
     validation_cases: Sequence[Sequence[int]]
     validation_trials: int
+    objective: str = "nmse"
+    energy_db: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
+        check_choice("training.objective", self.objective, ("nmse", "calibration"))
+        if self.energy_db is not None:
+            check_range("training.energy_db", self.energy_db)
         for name in ("groups", "group_size", "steps_per_epoch", "patience", "validation_trials"):
             check_count(f"training.{name}", getattr(self, name))
         for name in ("learning_rate", "network_learning_rate"):

@@ -74,5 +74,5 @@ def test_bounds_and_sum_rates_stand_beside_the_rows(evaluate):
     bounds = {row["estimator"]: row for row in run.results["bounds"]}
     assert bounds["crb"]["nmse_db"] < bounds["crb_free"]["nmse_db"] < run.rows["ls"]["nmse_db"]
     best = 4 * 9.33  # Four users, each at log2(1 + 64 · 10) if they did not interfere.
-    assert run.rows["ls"]["sum_rate"] < run.rows["genie_ls"]["sum_rate"] < bounds["true_channel"]["sum_rate"] < best
+    assert run.rows["ls"]["sum_rate"] < run.rows["dlomp"]["sum_rate"] < bounds["true_channel"]["sum_rate"] < best
     assert bounds["true_channel"]["sum_rate"] > 0.9 * best

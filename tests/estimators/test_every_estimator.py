@@ -17,6 +17,8 @@ BUILDERS = {
         system, paths, interpolate_peaks=False, joint_gains=False, track_peak=False
     ),
     "dlomp_unfolded": lambda system, paths: nf.load_checkpoint("dlomp_unfolded", system, paths),
+    "dlomp_coherent": lambda system, paths: nf.CoherentDLOMP(system, paths),
+    "dlomp_coherent_unfolded": lambda system, paths: nf.load_checkpoint("dlomp_coherent_unfolded", system, paths),
     "dlomp_refined": lambda system, paths: nf.Refined(nf.DLOMP(system, paths)),
     "pomp_uniform": lambda system, paths: nf.PolarOMP(system, paths),
     "pomp_nonuniform": lambda system, paths: nf.PolarOMP(system, paths, sampling="nonuniform"),

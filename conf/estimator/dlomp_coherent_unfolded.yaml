@@ -1,0 +1,5 @@
+defaults:
+  - dlomp_coherent
+  - _self_
+
+mode: unfolded

@@ -1,0 +1,23 @@
+# @package _global_
+# For train.py: the set-up of the shipped dlomp_coherent_unfolded. It dwells on low SNR, where there is something to learn.
+defaults:
+  - override /estimator: dlomp_coherent_unfolded
+
+scenario:
+  max_excess_distance: 40
+
+trainer:
+  max_epochs: 8
+
+training:
+  snr_db: [-25, 30]
+  energy_db: [3, 25]
+  num_paths: [1, 1, 1, 2, 3, 4, 6]
+  num_subcarriers: [1, 1, 1, 1, 2, 4, 16, 64]
+  auto_share: 0.5
+  independent_gains_share: 0
+  groups: 3
+  steps_per_epoch: 30
+  validation_snr_db: [-20, -10, 0, 10]
+  validation_cases: [[1, 1], [1, 3], [16, 2]]
+  validation_trials: 96

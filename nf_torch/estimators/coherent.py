@@ -1,0 +1,202 @@
+"""Coherent DL-OMP: one gain and one delay per path, on any front end."""
+
+import copy
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from nf_torch.errors import check_count, check_flag
+from nf_torch.estimators.calibration import Calibration
+from nf_torch.estimators.coherent_search import bank_of, column_weights, delays_of, find_paths
+from nf_torch.estimators.estimate import Estimate
+from nf_torch.estimators.fit import Fit, Support, fit_gains
+from nf_torch.estimators.gauss_newton import descend, standard_errors
+from nf_torch.estimators.grids import angle_grid
+from nf_torch.estimators.misfit import looks_incoherent
+from nf_torch.estimators.observation import Observation
+from nf_torch.estimators.pursuit import Group, PathCount, noise_peak, to_estimate
+from nf_torch.estimators.revision import Reviser, latest
+from nf_torch.estimators.soft_paths import SoftPaths
+from nf_torch.estimators.unfolding import Unfoldable, scalar
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.steering import carrier_steering
+from nf_torch.physics.system import SPEED_OF_LIGHT, System
+from nf_torch.tensors import energy, nonzero
+
+# A new path must explain ln(M P) and this many noise variances. At 8, false paths cost 2 dB.
+THRESHOLD_MARGIN = 11.0
+# The same for free gains, in standard normal units. Noise peaks higher off the grid than on it.
+FREE_GAIN_SCORE = 5.5
+# A candidate that explains less than this share of the threshold is not worth fitting.
+PROMISE = 0.7
+# How often the layers may be run through. A trial leaves as soon as it has converged.
+PASSES = 4
+NEAREST_SHARE = 2 / 3
+
+
+class NewtonLayer(nn.Module):
+    """One damped Gauss-Newton step on all paths' (u, 1/r, τ): the dictionary update of the exact model.
+
+    Attributes:
+        step: The step's length. Classically 1.
+        damping: A factor on the damping. Classically 1.
+        shrink_threshold: A path with less energy than this many noise variances is dropped, and a
+            stronger one is shrunk. The layers' verdicts are averaged. Classically 0.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.step, self.damping, self.shrink_threshold = scalar(1), scalar(1), scalar(0)
+
+
+class CoherentDLOMP(Unfoldable):
+    """Fits five real numbers per path: angle, distance, delay and a complex gain.
+
+    It searches from 2/3 of the nearest distance out to the far field. A trial whose gains follow no
+    delays gets one gain per path and subcarrier, and NaN for its delays.
+
+    Args:
+        mode: "classical", or "unfolded" to make the parameters learnable.
+        num_layers: Gauss-Newton layers, which are repeated until the trial has converged.
+        revise: Seek paths that overlap again. It removes most of the rare failures.
+        calibrated: In the unfolded mode, also hold a gain and a phase for each antenna.
+        frozen: The `parameter_groups` that training leaves alone.
+        initial: A value for a group in every layer, in place of the classical one.
+    """
+
+    kind = "dlomp_coherent"
+    parameter_groups = ("step", "damping", "shrink_threshold", "soft_paths", "calibration")
+    tries_both_endfires = False  # `find_paths` tries every alias itself.
+
+    def __init__(
+        self,
+        system: System,
+        num_paths: PathCount = "auto",
+        *,
+        mode: str = "classical",
+        num_layers: int = 3,
+        revise: bool = True,
+        calibrated: bool = False,
+        max_paths: int = 12,
+        frozen: Sequence[str] = (),
+        initial: Mapping[str, float] | None = None,
+    ) -> None:
+        super().__init__(system, num_paths, max_paths, mode)
+        self.architecture = {
+            "num_layers": check_count("num_layers", num_layers),
+            "revise": check_flag("revise", revise),
+            "calibrated": check_flag("calibrated", calibrated),
+        }
+        self.layers = nn.ModuleList(NewtonLayer() for _ in range(num_layers))
+        self.soft_paths = SoftPaths() if mode == "unfolded" else None
+        self.calibration = Calibration(system.num_antennas) if mode == "unfolded" and calibrated else None
+        self._coherent = True
+        self.set_up_learning(frozen, initial)
+
+    def start_calibration(self, seen: Tensor) -> None:
+        """Give each antenna a factor, and learn only those from now on. `seen` [antennas] marks what the data hold."""
+        fresh = self.calibration is None
+        self.calibration = self.calibration or Calibration(self.system.num_antennas)
+        self.calibration.seen = seen if fresh else seen | self.calibration.seen
+        self.architecture["calibrated"] = True
+        self.requires_grad_(False)
+        self.calibration.requires_grad_(True)
+
+    def estimate(self, pilots: Pilots) -> Estimate:
+        if self.calibration is None:
+            return super().estimate(pilots)
+        gains = self.calibration(pilots)
+        estimate = super().estimate(Pilots(pilots.y, pilots.front_end.with_gains(gains), pilots.noise_variance))
+        return replace(estimate, h=estimate.h * gains)
+
+    def pursue(self, observation: Observation) -> Estimate:
+        with torch.no_grad():
+            weights = column_weights(observation, bank_of(observation).spectrum)
+        observation = replace(observation, column_weights=weights)
+        groups = self._revised_groups(observation)
+        if self.system.num_subcarriers > 1:
+            groups = latest([*groups, *self._better_with_free_gains(observation, groups)])
+        return self.gather(observation, groups)
+
+    def no_paths(self, observation: Observation) -> Support:
+        empty = observation.scale.new_zeros(len(observation), 0)
+        return Support(empty, empty, empty if self._coherent else None)
+
+    def detect(self, observation: Observation, fit: Fit) -> Support:
+        return find_paths(observation, fit.residual, self._coherent)
+
+    def promising(self, observation: Observation, fit: Fit, found: Support) -> Tensor:
+        assert found.evidence is not None
+        explained = found.evidence[:, 0, 0]
+        return explained > PROMISE * self.price(observation, replace(fit, cost=fit.cost - explained))
+
+    def grow(self, observation: Observation, fit: Fit, found: Support) -> Fit:
+        support = Support.cat([fit.support, replace(found, evidence=None)], 1)
+        return self.refit(observation, support, rough=support.num_paths != self.num_paths)
+
+    def refit(self, observation: Observation, support: Support, rough: bool = False) -> Fit:
+        schedule = [(layer.step, layer.damping) for layer in self.layers] * PASSES
+        bounds = (0.0, self.system.inverse_range[1] / NEAREST_SHARE)
+        return descend(observation, fit_gains(observation, support), schedule, bounds, rough)  # type: ignore[arg-type]
+
+    def threshold(self, fit: Fit) -> float:
+        if self._coherent:
+            return math.log(fit.residual[0].numel()) + THRESHOLD_MARGIN
+        return noise_peak(fit.gain.shape[2], FREE_GAIN_SCORE)
+
+    def _revised_groups(self, observation: Observation) -> list[Group]:
+        groups = list(self.groups(observation))
+        if not self.architecture["revise"]:
+            return groups
+        reviser = Reviser(observation, self.refit, self.price if self.num_paths == "auto" else None)
+        # The search for better paths keeps no gradients. Fitting what it found once more restores them.
+        changed = [
+            (trials, self.refit(observation[trials], fit.support)) for trials, fit in latest(reviser.revised(groups))
+        ]
+        return latest(groups + changed)
+
+    def _better_with_free_gains(self, observation: Observation, groups: list[Group]) -> Iterator[Group]:
+        suspects = [trials[looks_incoherent(observation[trials], fit)] for trials, fit in groups]
+        if not len(indices := torch.cat(suspects)):
+            return
+        cost, unknowns, noise = (torch.zeros_like(observation.scale) for _ in range(3))
+        for trials, fit in groups:
+            cost[trials], unknowns[trials] = fit.cost.detach(), fit.unknowns
+            noise[trials] = fit.noise_level(observation[trials]).detach()
+        free = copy.copy(self)
+        free._coherent = False
+        for members, fit in free._revised_groups(observation[indices]):
+            trials = indices[members]
+            level = torch.minimum(noise[trials], fit.noise_level(observation[trials]))
+            # Mallows' estimate of the error: each fitted number hides one noise variance and adds one.
+            # Delays that were picked to mimic the gains hide more, so they count half as much again.
+            wins = fit.cost + 2 * level * fit.unknowns < cost[trials] + 3 * level * unknowns[trials]
+            yield trials[wins], fit[wins]
+
+    def finish(self, observation: Observation, fit: Fit) -> Estimate:
+        weakness = fit.noise_level(observation)[:, None, None] / nonzero(fit.path_energy)[..., None]
+        if fit.support.travel is None:  # James and Stein's shrinkage, for the many gains of a free path.
+            thresholds = weakness.new_tensor([self.system.num_subcarriers - 1])
+        else:
+            thresholds = torch.stack([layer.shrink_threshold for layer in self.layers]).to(weakness)  # type: ignore[misc]
+        shrunk = replace(fit, gain=(1 - thresholds * weakness).clamp_min(0).mean(-1, keepdim=True) * fit.gain)
+        estimate = to_estimate(observation, shrunk, standard_errors(observation, fit))
+        if fit.support.travel is None or self.system.num_subcarriers == 1:
+            estimate = replace(estimate, delay=torch.full_like(fit.support.cos_angle, math.nan))
+        elif (period := delays_of(observation, 2).period) is not None:
+            assert estimate.delay is not None
+            estimate = replace(estimate, delay=estimate.delay.remainder(period / SPEED_OF_LIGHT))
+        if self.soft_paths is None or fit.support.travel is None:
+            return estimate
+        return replace(estimate, h=self.soft_paths(observation, fit, estimate.h, told=self.num_paths != "auto"))
+
+    def angle_spectra(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
+        cos_angles = angle_grid(8 * self.system.num_antennas).to(pilots.y.real)
+        found = [1 / self.view(self.system, 1, depth + 1)(pilots).distance for depth in range(len(self.layers))]
+        atoms = (carrier_steering(self.system, cos_angles[None], each) for each in [0 * found[0], *found])
+        return cos_angles, torch.stack(
+            [energy(pilots.front_end.measure(each).conj() @ pilots.y.mT) for each in atoms], 1
+        )
