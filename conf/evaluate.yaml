@@ -17,7 +17,9 @@ trials: null         # null: 300 drawn trials, or all of a file.
 bounds: true         # Add the Cramér-Rao bounds for drawn channels.
 extras: []           # Also measure any of: sum_rate, positions, cost.
 
-task: compare        # or correlation, coherence, recovery: the paper's theory.
+estimates: {}        # Files of estimates to score beside ours, as {name: path}.
+
+task: compare        # or speed; or correlation, coherence, recovery: the paper's theory.
 studies: []          # Experiments to run in turn, each in its own folder.
 sweep:               # Repeat the run for each value of any key.
   key: null

@@ -20,8 +20,15 @@ from nf_torch.errors import InputError
 Config = dict[str, Any]
 GROUPS = ("system", "scenario", "front_end", "estimator", "trainer")
 
+
+def _scaled(number: float, numerator: float, denominator: float) -> float:
+    """number · numerator / denominator, as an int if it is whole."""
+    value = number * numerator / denominator
+    return int(value) if value.is_integer() else value
+
+
 OmegaConf.register_new_resolver("nf.min", min, replace=True)
-OmegaConf.register_new_resolver("nf.half", lambda number: number // 2, replace=True)
+OmegaConf.register_new_resolver("nf.scaled", _scaled, replace=True)
 OmegaConf.register_new_resolver("nf.or", lambda first, second: first or second, replace=True)
 
 

@@ -17,8 +17,8 @@ from nf_torch.files.results import Outcome, Results
 class Report:
     """Prints to standard output. Users' names are never read as markup."""
 
-    def __init__(self) -> None:
-        self.console = Console(markup=False, highlight=False, emoji=False)
+    def __init__(self, quiet: bool = False) -> None:
+        self.console = Console(quiet=quiet, markup=False, highlight=False, emoji=False)
 
     def say(self, text: str) -> None:
         self.console.print(text, soft_wrap=True)
@@ -38,7 +38,9 @@ class Report:
     @contextmanager
     def progress(self, trials: int) -> Iterator[Advance]:
         """A bar over `trials` on a terminal."""
-        with Progress(console=self.console, transient=True, disable=not self.console.is_terminal) as bar:
+        with Progress(
+            console=self.console, transient=True, disable=self.console.quiet or not self.console.is_terminal
+        ) as bar:
             task = bar.add_task("Estimating", total=trials)
             yield lambda done: bar.advance(task, done)
 

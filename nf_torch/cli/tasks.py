@@ -12,46 +12,50 @@ from nf_torch.cli.contenders import build_contenders
 from nf_torch.errors import InputError, check_choice, check_flag, check_positive
 from nf_torch.evaluation.analyses import Coherence, Correlation, Recovery
 from nf_torch.evaluation.extras import EXTRAS
+from nf_torch.evaluation.processes import Processes
 from nf_torch.evaluation.runner import Comparison
 from nf_torch.evaluation.sources import Source
+from nf_torch.evaluation.speed import Speed
 from nf_torch.evaluation.sweep import Step, Task
 
 TASKS: dict[str, Callable[[Comparison], Task]] = {
     "compare": lambda comparison: comparison,
+    "speed": Speed,
     "correlation": Correlation,
     "coherence": Coherence,
     "recovery": Recovery,
 }
 
 
-def _task(config: Config, source: Source, folder: Path) -> Task:
+def _task(config: Config, source: Source, folder: Path, processes: Processes) -> Task:
     budget = check_positive("memory_budget_mb", config["memory_budget_mb"])
     comparison = Comparison(
         source,
         build_contenders(config, source),
         budget,
         estimates_dir=folder,
+        processes=processes,
         bounds=check_flag("bounds", config["bounds"]),
         extras=[check_choice("an entry of extras", name, EXTRAS) for name in as_list(config["extras"])],
     )
     return TASKS[check_choice("task", config["task"], TASKS)](comparison)
 
 
-def _step(config: Config, labels: dict[str, Any], folder: Path) -> tuple[Step, Source]:
+def _step(config: Config, labels: dict[str, Any], folder: Path, processes: Processes) -> tuple[Step, Source]:
     source = build_source(config)
     snrs: Sequence[float | None] = build_snrs("snr_db", config["snr_db"])
     if source.front_end is None:
         snrs = [source.recorded_snr_db]
-    build = partial(_task, config, source, folder)
+    build = partial(_task, config, source, folder, processes)
     build()  # A mistake in the last step should not wait for the first to finish.
     return Step(labels, snrs, source.num_trials, build), source
 
 
-def build_steps(composer: Composer, config: Config, folder: Path) -> tuple[list[Step], Source]:
+def build_steps(composer: Composer, config: Config, folder: Path, processes: Processes) -> tuple[list[Step], Source]:
     """One step for each swept value, and the first one's source."""
     key, values = config["sweep"]["key"], as_list(config["sweep"]["values"])
     if key is None and not values:
-        step, source = _step(config, {}, folder)
+        step, source = _step(config, {}, folder, processes)
         return [step], source
     if not isinstance(key, str) or not values:
         raise InputError("A sweep needs a key and values; give both, such as sweep.key=num_paths 'sweep.values=[1,2]'.")
@@ -64,6 +68,7 @@ def build_steps(composer: Composer, config: Config, folder: Path) -> tuple[list[
             composer.replacing(key, json.dumps(value, ensure_ascii=False)).compose(),
             {key: value},
             folder / f"step_{index}",
+            processes,
         )
         for index, value in enumerate(values)
     ]

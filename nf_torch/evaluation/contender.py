@@ -51,18 +51,18 @@ class Contender:
 
     def timed(self, pilots: Pilots, trials: Trials) -> Iterator[tuple[str, Estimate, float]]:
         """Its name, estimate and seconds; then the same after refinement."""
-        start = clock(pilots)
+        start = clock(pilots.y.device)
         estimate = self.estimate(pilots, trials)
-        seconds = clock(pilots) - start
+        seconds = clock(pilots.y.device) - start
         yield self.name, estimate, seconds
         if self.refine:
-            start = clock(pilots)
+            start = clock(pilots.y.device)
             refined = Refined(self.estimator).refine(pilots, estimate)
-            yield f"{self.name}_refined", refined, seconds + clock(pilots) - start
+            yield f"{self.name}_refined", refined, seconds + clock(pilots.y.device) - start
 
 
-def clock(pilots: Pilots) -> float:
-    """Seconds, once the device of `pilots` has caught up."""
-    if pilots.y.is_cuda:
-        torch.cuda.synchronize(pilots.y.device)
+def clock(device: torch.device | str) -> float:
+    """Seconds, once `device` has caught up."""
+    if torch.device(device).type == "cuda":
+        torch.cuda.synchronize(device)
     return time.perf_counter()

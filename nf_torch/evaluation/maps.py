@@ -56,4 +56,20 @@ def position_maps(results: Results) -> tuple[Figure, list[Row]]:
     return figure, rows
 
 
-MAPS = {"coherence_maps": coherence_maps, "positions": position_maps}
+def accuracy_against_time(results: Results) -> tuple[Figure, list[Row]]:
+    """Each estimator's NMSE against its time. Lower left is better."""
+    rows = [row for row in results.rows if row.get("nmse_db") is not None]
+    figure = new_figure()
+    axes = figure.add_subplot()
+    for name, cells in _grouped(rows).items():
+        style = {**line_style(name), "linestyle": "", "markersize": 7}
+        axes.plot([cell["ms_per_estimate"] for cell in cells], [cell["nmse_db"] for cell in cells], **style)
+    for row in _grouped(results.bounds).get("yardstick", [])[:1]:
+        axes.axvline(row["ms_per_estimate"], **line_style("yardstick"))
+    axes.set(xscale="log", xlabel="Time per estimate (ms)", ylabel="NMSE (dB)")
+    if rows:
+        figure.legend(loc="outside right center")
+    return figure, [{key: row[key] for key in ("estimator", "snr_db", "ms_per_estimate", "nmse_db")} for row in rows]
+
+
+MAPS = {"accuracy_against_time": accuracy_against_time, "coherence_maps": coherence_maps, "positions": position_maps}

@@ -37,6 +37,9 @@ AXES: dict[str, tuple[str, float, str]] = {
     "x": ("$x$ (1/m$^2$)", 1, "linear"),
     "mu": (r"Interference ratio $\mu$", 1, "log"),
     "updates": ("Dictionary updates", 1, "linear"),
+    "peak_mb": ("Peak memory (MB)", 1, "log"),
+    "scenario.num_paths": ("Paths $L$", 1, "linear"),
+    "trials": ("Trials", 1, "linear"),
     "stored_mb": ("Stored dictionary (MB)", 1, "log"),
 }
 AGAINST = {"epsilon_w": "z", "epsilon_d": "x", "mu": "updates"}
@@ -59,7 +62,7 @@ def draw_plots(results: Results, folder: Path) -> list[str]:
                 continue
             if results.config["title"]:
                 title = as_text(str(results.config["title"]))
-                figure.suptitle(title, size="medium") if name in MAPS else figure.axes[0].set_title(title)
+                figure.suptitle(title, size="medium") if len(figure.axes) > 1 else figure.axes[0].set_title(title)
             save_figure(figure, folder, name)
             write_csv(folder / f"{name}.csv", rows)
     return empty

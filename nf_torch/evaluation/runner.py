@@ -4,10 +4,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from nf_torch.errors import UnsupportedInput
 from nf_torch.estimators.base import DEFAULT_MEMORY_BUDGET_MB, batch_size
@@ -15,6 +17,7 @@ from nf_torch.estimators.estimate import Estimate
 from nf_torch.evaluation.bounds import Bounds
 from nf_torch.evaluation.contender import Contender
 from nf_torch.evaluation.extras import cost_columns, position_samples, sum_rate
+from nf_torch.evaluation.processes import Processes
 from nf_torch.evaluation.scores import Scores, score, summarise, to_values
 from nf_torch.evaluation.sources import Source, Trials
 from nf_torch.files.dataset import DataSet
@@ -42,6 +45,7 @@ class Comparison:
     estimate_formats: Sequence[str] = ("npz",)
     bounds: bool = False
     extras: Sequence[str] = ()
+    processes: Processes = field(default_factory=Processes)
     _writers: dict[str, EstimateWriter] = field(default_factory=dict)
 
     @property
@@ -80,14 +84,21 @@ class Comparison:
         return accepted, notes
 
     def measure(self, snr_db: float | None, advance: Advance) -> Outcome:
-        """One row for each estimator at this SNR."""
+        """One row for each estimator at this SNR. Only the first process gets them."""
         contenders, notes = self.runnable(snr_db)
         batches: dict[str, list[Scores]] = defaultdict(list)
-        for start, stop in self.batches:
-            for name, scores, estimate in self._score(contenders, self.source.trials(start, stop), snr_db):
+        # Processes take turns at whole batches, so each trial is computed just as one process would.
+        spans, count = self.batches, self.processes.count
+        for turn in (spans[first : first + count] for first in range(0, len(spans), count)):
+            mine = turn[self.processes.rank :][:1]
+            done = [each for span in mine for each in self._score(contenders, self.source.trials(*span), snr_db)]
+            for name, scores, estimate in chain.from_iterable(self.processes.gather(done)):
                 batches[name].append(scores)
-                self._keep(name, estimate)
-            advance(stop - start)
+                if estimate is not None:
+                    self._writer(name).append(estimate)
+            advance(turn[-1][1] - turn[0][0])
+        if not self.processes.is_first:
+            return Outcome()
         for name in list(self._writers):
             self._writers.pop(name).write(self.estimate_formats)
         scored = {
@@ -126,7 +137,7 @@ class Comparison:
     @torch.no_grad()
     def _score(
         self, contenders: Sequence[Contender], trials: Trials, snr_db: float | None
-    ) -> Iterator[tuple[str, Scores, Estimate]]:
+    ) -> Iterator[tuple[str, Scores, Estimate | None]]:
         shared, count = self.source.pilots(trials, snr_db), trials.stop - trials.start
         for contender in contenders:
             pilots = shared if contender.front_end is None else self.source.pilots(trials, snr_db, contender.front_end)
@@ -139,11 +150,15 @@ class Comparison:
                     scores["sum_rate"] = to_values(sum_rate(estimate.h, trials.h, users, snr_db))
                     if name == contenders[0].name:
                         scores["perfect_sum_rate"] = to_values(sum_rate(trials.h, trials.h, users, snr_db))
-                yield name, scores, estimate
+                yield name, scores, estimate.map(Tensor.cpu) if self._keeps_estimates else None
 
-    def _keep(self, name: str, estimate: Estimate) -> None:
+    @property
+    def _keeps_estimates(self) -> bool:
+        return self.estimates_dir is not None and self.source.front_end is None
+
+    def _writer(self, name: str) -> EstimateWriter:
         data = self.source.origin
-        if self.estimates_dir is not None and isinstance(data, DataSet) and data.has_pilots:
-            if name not in self._writers:
-                self._writers[name] = EstimateWriter(self.estimates_dir, name, data.system, data.conjugate)
-            self._writers[name].append(estimate)
+        assert self.estimates_dir is not None and isinstance(data, DataSet)
+        if name not in self._writers:
+            self._writers[name] = EstimateWriter(self.estimates_dir, name, data.system, data.conjugate)
+        return self._writers[name]

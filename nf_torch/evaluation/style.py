@@ -25,9 +25,18 @@ KNOWN = {
     "proposition_1": ("Proposition 1, as printed", "#d55e00", ""),
     "crb": ("Bound, one gain and delay", "black", ""),
     "crb_free": ("Bound, free gains", "black", ""),
+    "yardstick": ("Yardstick", "black", ""),
+    "drawing_and_scoring": ("Drawing and scoring", "#999999", ""),
     "true_channel": ("True channel", "black", ""),
 }
-DASHES = {"crb": "-.", "crb_free": ":", "true_channel": "-.", "proposition_1": "--"}
+DASHES = {
+    "yardstick": ":",
+    "drawing_and_scoring": ":",
+    "crb": "-.",
+    "crb_free": ":",
+    "true_channel": "-.",
+    "proposition_1": "--",
+}
 SPARE_COLOURS = ("#1b9e77", "#a6761d", "#e7298a", "#66a61e", "#7570b3", "#d95f02", "#17becf", "#7f0000", "#08306b")
 SPARE_MARKERS = "hp>d8H1"
 RC: dict[Any, Any] = {

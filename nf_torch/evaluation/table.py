@@ -39,6 +39,10 @@ COLUMNS: list[tuple[str, str, Callable[[Row], str]]] = [
     ("Table I\noperations", "table_operations", _plain("table_operations", ",")),
     ("Table I\nMB", "table_mb", _plain("table_mb", ".2f")),
     ("stored\nMB", "stored_mb", _plain("stored_mb", ".2f")),
+    ("ms at\nbatch 1", "ms_at_batch_1", _plain("ms_at_batch_1", ".1f")),
+    ("best\nbatch", "best_batch", _plain("best_batch", "d")),
+    ("peak\nMB", "peak_mb", _plain("peak_mb", ".0f")),
+    ("yardstick\nover time", "times_faster", _plain("times_faster", ".2f")),
     ("ms per\nestimate", "ms_per_estimate", _plain("ms_per_estimate", ".2f")),
 ]
 UNSCORED = ("share of pilots\nexplained", "explained", _plain("explained", ".3f"))

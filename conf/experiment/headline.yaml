@@ -1,0 +1,10 @@
+# @package _global_
+# The plot in the README.
+defaults:
+  - override /estimator: dlomp_coherent
+  - override /scenario: multipath
+
+title: Table II, 3 paths
+baselines: [dlomp_unfolded, dlomp, pomp_uniform, pomp_nonuniform, genie_ls]
+snr_db: [-20, -10, 0, 10, 20, 30]
+trials: 1000

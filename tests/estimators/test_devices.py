@@ -1,0 +1,41 @@
+import pytest
+import torch
+from helpers import SMALL, simulate
+
+import nf_torch as nf
+from nf_torch.estimators import chirps, delays, subarrays
+from nf_torch.physics import band
+
+pytestmark = pytest.mark.filterwarnings("ignore::nf_torch.InputWarning")
+
+CASES = {
+    "dlomp_unfolded": (lambda: nf.Refined(nf.load_checkpoint("dlomp_unfolded", SMALL)), nf.TwoSubarrays, {}),
+    "pomp": (lambda: nf.PolarOMP(SMALL, sampling="nonuniform"), nf.Hybrid, {}),
+    "ls": (lambda: nf.LeastSquares(SMALL), nf.Hybrid, {}),
+    "coherent": (lambda: nf.load_checkpoint("dlomp_coherent_unfolded", SMALL), nf.Hybrid, {}),
+    "free_gains": (lambda: nf.CoherentDLOMP(SMALL), nf.RandomSelection, {"independent_gains": True}),
+}
+
+
+@pytest.fixture(params=CASES)
+def case(request):
+    build, front_end, scenario = CASES[request.param]
+    return build(), simulate(paths=3, snr_db=0, front_end=front_end(SMALL, 32), **scenario)[1]
+
+
+def test_no_tensor_is_made_on_the_default_device(case):
+    """With the default device elsewhere, a tensor that does not follow the input is out of place, as on a GPU."""
+    estimator, pilots = case
+    for cache in (band.band_of, chirps.chirp_bank, chirps.zoom_grid, delays.delay_grid, subarrays._dictionary):
+        cache.cache_clear()
+    with torch.device("meta"):
+        elsewhere = estimator(pilots).h
+    torch.testing.assert_close(elsewhere, estimator(pilots).h)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_cuda_gives_the_cpus_estimate(case):
+    estimator, pilots = case
+    expected = estimator(pilots).h
+    h = estimator.cuda()(pilots.to("cuda")).h
+    assert h.is_cuda and nf.nmse(h.cpu(), expected).median() < 1e-6
