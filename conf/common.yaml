@@ -8,12 +8,15 @@ overwrite: false     # Replace a run that output_dir already holds.
 
 data:                # A file in place of drawn channels; see docs/data.md.
   path: null
+  preset: null       # sionna or deepmimo
+  index_base: null   # Whether antenna_indices count from 0 or from 1.
   conjugate: false   # For files that use exp(+jkr).
   max_memory_gb: 8   # The most that one variable may take where it must be read whole.
   keys:              # The file's own name for each variable; none ignores it.
     y: null
     h: null
     antenna_mask: null
+    antenna_indices: null
     combiner: null
     carrier_frequency: null
     subcarrier_offsets: null
@@ -27,6 +30,7 @@ data:                # A file in place of drawn channels; see docs/data.md.
     y: null
     h: null
     antenna_mask: null
+    antenna_indices: null
     combiner: null
 
 hydra:

@@ -18,6 +18,8 @@ bounds: true         # Add the Cramér-Rao bounds for drawn channels.
 extras: []           # Also measure any of: sum_rate, positions, cost.
 
 estimates: {}        # Files of estimates to score beside ours, as {name: path}.
+export: null         # npz, mat or h5: also write the trials as a data file.
+save_estimates: null # mat or h5, beside the .npz estimates of a file's pilots. null: mat for a .mat file.
 
 task: compare        # or speed; or correlation, coherence, recovery: the paper's theory.
 studies: []          # Experiments to run in turn, each in its own folder.
@@ -32,3 +34,34 @@ redraw: null         # The folder of an earlier run: draw its plots again, and r
 precision: single    # single or double
 device: auto         # auto, cpu or cuda
 memory_budget_mb: 256
+
+hydra:
+  help:
+    template: |
+      Compares near-field channel estimators on identical channels and noise.
+
+      Common keys (write key=value, and quote lists):
+        estimator=dlomp        The main estimator: dlomp, dlomp_literal, dlomp_unfolded, dlomp_coherent,
+                               dlomp_coherent_unfolded, pomp_uniform, pomp_nonuniform, omp_farfield, ls, genie_ls
+        'baselines=[ls]'       More estimators on the same trials
+        refine=true            Also report grid-based estimators after refinement
+        scenario=multipath     los, multipath or miscalibrated; scenario.num_paths=5 sets any count
+        front_end=hybrid       two_subarrays, random_selection, hybrid or full; front_end.num_measurements=64
+        num_paths=auto         What estimators are told
+        'snr_db=[0,10]' trials=1000 seed=1
+        system.num_antennas=512 system.carrier_frequency=60e9 'system.distance_range=[10,100]'
+        data.path=FILE         A .npz, .npy, .mat or .h5 file in place of drawn channels; with data.preset=sionna,
+                               data.keys.combiner=Phi or 'data.axes.h=[antenna,subcarrier,trial]' if needed
+        checkpoint=FILE        Weights for an unfolded estimator. Default: the shipped ones
+        experiment=paper       A named set-up: paper, beyond_paper, speed, scale, or one of their studies
+        export=mat             Also write the trials; +estimates.NAME=FILE scores another program's estimates
+        output_dir=DIR         Where everything goes. A stopped run in it resumes; redraw=DIR only plots
+
+      Examples:
+        nf-evaluate estimator=dlomp_coherent scenario=multipath 'snr_db=[10]'
+        nf-evaluate estimator=dlomp_coherent data.path=pilots.mat
+        nf-evaluate sweep.key=front_end.num_measurements 'sweep.values=[64,96,128]' 'snr_db=[6]'
+        nf-evaluate --config-dir my_conf estimator=mine
+
+      In a checkout, nf-evaluate is python evaluate.py. --cfg job prints every key; --hydra-help explains
+      --multirun and --config-dir.

@@ -31,3 +31,24 @@ training:
   validation_snr_db: [-20, -10, 0, 10, 20, 30]
   validation_cases: [[64, 3], [64, 1], [1, 3]]   # [subcarriers, paths]
   validation_trials: 128
+
+hydra:
+  help:
+    template: |
+      Trains an unfolded estimator, and writes best.ckpt, last.ckpt and TensorBoard events.
+
+      Common keys (write key=value, and quote lists):
+        experiment=smoke               smoke, coherent or calibration. Default: the shipped dlomp_unfolded's set-up
+        data.path=FILE                 Train on a file in place of drawn channels
+        checkpoint=FILE                Start from these weights
+        'estimator.frozen=[step]'      Leave groups of parameters alone
+        'training.snr_db=[-10,20]' 'training.num_paths=[1,3]' 'training.num_subcarriers=[16]'
+        system.num_antennas=512        Any field of the system
+        trainer.max_epochs=20          trainer=ddp trainer.devices=2 uses two processes
+        output_dir=DIR                 Where everything goes. A killed run in it resumes
+
+      Examples:
+        nf-train experiment=smoke
+        nf-train experiment=calibration data.path=pilots.npz output_dir=my_array
+
+      In a checkout, nf-train is python train.py. --cfg job prints every key.

@@ -116,12 +116,13 @@ def inverse_energy(energies: Tensor) -> Tensor:
 def constant(build: Callable[P, R]) -> Callable[P, R]:
     """Cache tensors that depend on hashable arguments only.
 
-    They are built outside inference mode, or a later training step could not use them.
+    They are built outside inference mode, or a later training step could not use them, and on the
+    CPU, which always has double precision. The builder moves them to their device.
     """
 
     @functools.wraps(build)
     def outside_inference_mode(*args: P.args, **kwargs: P.kwargs) -> R:
-        with torch.inference_mode(False):
+        with torch.inference_mode(False), torch.device("cpu"):
             return build(*args, **kwargs)
 
     return functools.lru_cache(maxsize=16)(outside_inference_mode)  # type: ignore[return-value]

@@ -8,7 +8,7 @@ defaults:
 checkpoint: dlomp_coherent_unfolded   # The shipped weights, which stay as they are.
 
 trainer:
-  max_epochs: 10
+  max_epochs: 8
 
 training:
   objective: calibration

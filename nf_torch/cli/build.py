@@ -71,7 +71,7 @@ def build_data(config: Config) -> DataSet | None:
     path = options.pop("path")
     for key in ("keys", "axes"):
         check_keys(f"data.{key}", options[key] or {})
-    return None if path is None else load_data(str(path), system=config["system"], **options)
+    return None if path is None else load_data(str(path), system=config["system"], check_fit=False, **options)
 
 
 def build_system(config: Config) -> System:

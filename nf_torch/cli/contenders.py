@@ -6,7 +6,7 @@ import warnings
 from torch import nn
 
 from nf_torch.cli.build import build_front_end, instantiate, told_paths
-from nf_torch.cli.config import Config, as_list, group_option
+from nf_torch.cli.config import Config, as_list, check_keys, group_option
 from nf_torch.errors import InputError, InputWarning, check_flag, check_positive
 from nf_torch.estimators.base import Estimator
 from nf_torch.estimators.pursuit import PathCount
@@ -14,6 +14,7 @@ from nf_torch.estimators.unfolding import Unfoldable
 from nf_torch.evaluation.contender import Contender
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.checkpoint import load_checkpoint, read_checkpoint
+from nf_torch.files.estimates import StoredEstimates
 from nf_torch.physics.system import System
 
 UNFOLDED = "_unfolded"
@@ -89,6 +90,16 @@ def build_contenders(config: Config, source: Source) -> list[Contender]:
     if isinstance(main.estimator, Unfoldable) and main.estimator.mode == "unfolded":
         name = main.name.replace(UNFOLDED, "") if UNFOLDED in main.name else f"{main.name}_classical"
         listed.insert(1, Contender(name, main.estimator.classical(), main.front_end))
+
+    for name, entry in config["estimates"].items():
+        options = check_keys(
+            f"estimates.{name}", entry if isinstance(entry, dict) else {"path": entry}, ("path", "key", "axes")
+        )
+        if name in [contender.name for contender in listed]:
+            raise InputError(f"Two estimators are called {name}; give the file of estimates another name.")
+        path = str(options.get("path"))
+        stored = StoredEstimates(name, source.system, source.num_trials, path, options.get("key"), options.get("axes"))
+        listed.append(Contender(str(name), stored))
 
     refine = check_flag("refine", config["refine"])
     contenders: dict[str, Contender] = {}

@@ -20,7 +20,9 @@ from nf_torch.cli.config import Composer
 from nf_torch.errors import InputError, InputWarning
 from nf_torch.files.bundled import bundled
 
-TEXT_KEYS = re.compile(r"\+{0,2}(data\.path|data\.keys\.\w+|checkpoint|output_dir|redraw|title)")
+TEXT_KEYS = re.compile(
+    r"\+{0,2}(data\.path|data\.keys\.\w+|estimates\.\w+(\.path)?|checkpoint|output_dir|redraw|title)"
+)
 INTERRUPTED = 130
 
 

@@ -11,6 +11,7 @@ from nf_torch.cli.tasks import build_steps
 from nf_torch.errors import check_flag
 from nf_torch.evaluation.processes import Processes, joined
 from nf_torch.evaluation.sweep import run_steps, start_or_resume
+from nf_torch.files.dataset import DataSet
 from nf_torch.files.results import Outcome, Results
 
 
@@ -23,7 +24,10 @@ def main() -> None:
 def _fingerprints(config: Config) -> dict[str, str]:
     """The size and age of each input file: enough to notice that a resumed run would read another."""
     paths = {"data.path": config["data"]["path"], "checkpoint": config["checkpoint"]}
-    paths |= {f"estimates.{name}": path for name, path in config["estimates"].items()}
+    paths |= {
+        f"estimates.{name}": entry.get("path") if isinstance(entry, dict) else entry
+        for name, entry in config["estimates"].items()
+    }
     files = {key: Path(str(path)).expanduser() for key, path in paths.items()}
     return {key: f"{file.stat().st_size} {file.stat().st_mtime_ns}" for key, file in files.items() if file.is_file()}
 
@@ -74,6 +78,8 @@ class Evaluation:
         report, (steps, source) = self.report, build_steps(composer, config, folder, self.processes)
         results, points = self._start(config, folder), sum(len(step.snrs) for step in steps)
         report.describe(source)
+        if isinstance(source.origin, DataSet) and self.processes.is_first:
+            source.origin.check_fit()
         if results.finished:
             report.say(f"Resuming: {len(results.finished)} of {points} points are done (overwrite=true starts anew).")
 

@@ -17,6 +17,7 @@ from nf_torch.evaluation.runner import Comparison
 from nf_torch.evaluation.sources import Source
 from nf_torch.evaluation.speed import Speed
 from nf_torch.evaluation.sweep import Step, Task
+from nf_torch.files.arrays import FORMATS
 
 TASKS: dict[str, Callable[[Comparison], Task]] = {
     "compare": lambda comparison: comparison,
@@ -27,13 +28,23 @@ TASKS: dict[str, Callable[[Comparison], Task]] = {
 }
 
 
+def _estimate_formats(config: Config) -> list[str]:
+    """Always npz. Unless the config says otherwise, MATLAB data also get their estimates back as .mat."""
+    extra = config["save_estimates"]
+    if extra is None and str(config["data"]["path"]).lower().endswith(".mat"):
+        extra = "mat"
+    return list(dict.fromkeys(["npz", *(check_choice("save_estimates", name, FORMATS) for name in as_list(extra))]))
+
+
 def _task(config: Config, source: Source, folder: Path, processes: Processes) -> Task:
     budget = check_positive("memory_budget_mb", config["memory_budget_mb"])
     comparison = Comparison(
         source,
         build_contenders(config, source),
         budget,
-        estimates_dir=folder,
+        folder=folder,
+        estimate_formats=_estimate_formats(config),
+        export_format=config["export"] and check_choice("export", config["export"], FORMATS),
         processes=processes,
         bounds=check_flag("bounds", config["bounds"]),
         extras=[check_choice("an entry of extras", name, EXTRAS) for name in as_list(config["extras"])],
@@ -46,6 +57,10 @@ def _step(config: Config, labels: dict[str, Any], folder: Path, processes: Proce
     snrs: Sequence[float | None] = build_snrs("snr_db", config["snr_db"])
     if source.front_end is None:
         snrs = [source.recorded_snr_db]
+    if config["estimates"] and (len(snrs) > 1 or labels):
+        raise InputError(
+            "A file of estimates belongs to one point; give the data.path that it was made for, and no sweep."
+        )
     build = partial(_task, config, source, folder, processes)
     build()  # A mistake in the last step should not wait for the first to finish.
     return Step(labels, snrs, source.num_trials, build), source

@@ -152,9 +152,11 @@ class CoherentDLOMP(Unfoldable):
         if not self.architecture["revise"]:
             return groups
         reviser = Reviser(observation, self.refit, self.price if self.num_paths == "auto" else None)
+        # A trial that has used up its paths does not fit the model, and no second thought will change that.
+        hopeful = [group for group in groups if self.num_paths != "auto" or group[1].support.num_paths < self.max_paths]
         # The search for better paths keeps no gradients. Fitting what it found once more restores them.
         changed = [
-            (trials, self.refit(observation[trials], fit.support)) for trials, fit in latest(reviser.revised(groups))
+            (trials, self.refit(observation[trials], fit.support)) for trials, fit in latest(reviser.revised(hopeful))
         ]
         return latest(groups + changed)
 

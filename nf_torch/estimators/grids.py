@@ -23,7 +23,7 @@ def angle_count(system: System, oversampling: float) -> int:
 
 def angle_grid(count: int, guard: int = 0) -> Tensor:
     """The centres of `count` equal parts of [-1, 1], with `guard` more beyond each end."""
-    return (2 * torch.arange(-guard, count + guard, dtype=torch.float64) + 1 - count) / count
+    return (2 * torch.arange(-guard, count + guard, dtype=torch.float64, device="cpu") + 1 - count) / count
 
 
 def uniform_distances(system: System, step: float) -> int:

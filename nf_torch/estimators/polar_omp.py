@@ -93,7 +93,7 @@ class PolarOMP(Pursuit):
         y = pilots.y
         stored = self._dictionary
         if stored is None or (stored[2].dtype, stored[2].device) != (y.dtype, y.device):
-            with torch.inference_mode(False):
+            with torch.inference_mode(False), torch.device("cpu"):
                 self._dictionary, self._measured = self._build(y), None
         return super().estimate(pilots)
 

@@ -53,7 +53,11 @@ def _suspicion(observation: Observation, fit: Fit, price: Tensor | None) -> Tens
     if price is None:
         return overlap.amax(2)
     gram = gram_matrices(band, fit.atoms[..., None, :], signature)[:, :, :, 0, :, 0]
-    inverse = solve_gram(gram, torch.eye(gram.shape[-1]).to(gram)[None, None]).diagonal(dim1=-2, dim2=-1).real
+    inverse = (
+        solve_gram(gram, torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)[None, None])
+        .diagonal(dim1=-2, dim2=-1)
+        .real
+    )
     worth = (power(fit.support.amplitudes(band, fit.gain)) / inverse).sum(1)
     return torch.where(worth < price[:, None], 2 - worth / price[:, None] / 2, overlap.amax(2))
 

@@ -1,5 +1,6 @@
 """One estimator in a comparison."""
 
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from nf_torch.estimators.estimate import Estimate
 from nf_torch.estimators.least_squares import GenieLS
 from nf_torch.estimators.refinement import Refined
 from nf_torch.evaluation.sources import Trials
+from nf_torch.files.estimates import StoredEstimates
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import peak_amplitude
@@ -33,15 +35,17 @@ class Contender:
     refine: bool = False
 
     def estimate(self, pilots: Pilots, trials: Trials) -> Estimate:
-        """Run the estimator. Only the genie is shown anything of `trials`."""
+        """Run the estimator. Only the genie is shown the truth in `trials`."""
         if isinstance(self.estimator, GenieLS):
             if trials.paths is None:
                 raise UnsupportedInput("The genie needs the true paths, which a data file does not hold.")
             return self.estimator(pilots, trials.paths)
         if isinstance(self.estimator, Estimator):
             return self.estimator(pilots)
-        # Code that is not ours gets a copy, so that it cannot change what the next estimator sees.
-        estimate = self.estimator(Pilots(pilots.y.clone(), pilots.front_end, pilots.noise_variance))
+        if isinstance(self.estimator, StoredEstimates):
+            estimate = Estimate(self.estimator(trials.start, trials.stop).h.to(pilots.y))
+        else:  # Code that is not ours gets a copy, so that it cannot change what the next estimator sees.
+            estimate = self.estimator(Pilots(pilots.y.clone(), pilots.front_end, pilots.noise_variance))
         shape = (*pilots.y.shape[:2], pilots.front_end.system.num_antennas)
         if not isinstance(estimate, Estimate) or estimate.h.shape != shape or not estimate.h.is_complex():
             raise InputError(f"{self.name} must return nf_torch.Estimate(h), with complex h of shape {list(shape)}.")
@@ -54,7 +58,7 @@ class Contender:
         start = clock(pilots.y.device)
         estimate = self.estimate(pilots, trials)
         seconds = clock(pilots.y.device) - start
-        yield self.name, estimate, seconds
+        yield self.name, estimate, math.nan if isinstance(self.estimator, StoredEstimates) else seconds
         if self.refine:
             start = clock(pilots.y.device)
             refined = Refined(self.estimator).refine(pilots, estimate)

@@ -1,5 +1,6 @@
 """The Monte Carlo comparison: every estimator on the same channels and the same noise."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from nf_torch.estimators.base import DEFAULT_MEMORY_BUDGET_MB, batch_size
 from nf_torch.estimators.estimate import Estimate
 from nf_torch.evaluation.bounds import Bounds
 from nf_torch.evaluation.contender import Contender
+from nf_torch.evaluation.export import export
 from nf_torch.evaluation.extras import cost_columns, position_samples, sum_rate
 from nf_torch.evaluation.processes import Processes
 from nf_torch.evaluation.scores import Scores, score, summarise, to_values
@@ -33,7 +35,8 @@ class Comparison:
     """The `contenders` on the trials of `source`. The first is the main one, and the rest are baselines.
 
     Attributes:
-        estimates_dir: Where the estimates of a file's own pilots are written.
+        folder: Where the estimates of a file's own pilots are written.
+        export_format: If given, the trials themselves are written there too.
         bounds: Whether to add the Cramér-Rao bounds.
         extras: Further measurements; see `extras.EXTRAS`.
     """
@@ -41,8 +44,9 @@ class Comparison:
     source: Source
     contenders: Sequence[Contender]
     memory_budget_mb: float = DEFAULT_MEMORY_BUDGET_MB
-    estimates_dir: Path | None = None
+    folder: Path | None = None
     estimate_formats: Sequence[str] = ("npz",)
+    export_format: str | None = None
     bounds: bool = False
     extras: Sequence[str] = ()
     processes: Processes = field(default_factory=Processes)
@@ -99,6 +103,9 @@ class Comparison:
             advance(turn[-1][1] - turn[0][0])
         if not self.processes.is_first:
             return Outcome()
+        if self.export_format is not None and self.folder is not None:
+            stem = "data" if self.source.front_end is None else f"data_{snr_db:g}dB"
+            export(self.source, self.batches, snr_db, self.folder / f"{stem}.{self.export_format}")
         for name in list(self._writers):
             self._writers.pop(name).write(self.estimate_formats)
         scored = {
@@ -120,7 +127,11 @@ class Comparison:
                 "trials": total,
                 **summarise(scores, None if scores is main else main),
             }
-            row |= {"ms_per_estimate": 1e3 * float(scores["seconds"].mean()), "pilot_length": int(scores["symbols"][0])}
+            seconds = float(scores["seconds"].mean())
+            row |= {
+                "ms_per_estimate": None if math.isnan(seconds) else 1e3 * seconds,
+                "pilot_length": int(scores["symbols"][0]),
+            }
             if "cost" in self.extras and name in estimators:
                 row |= cost_columns(estimators[name], self.source.pilots(self.source.trials(0, 1), snr_db))
             if "positions" in self.extras:
@@ -154,11 +165,11 @@ class Comparison:
 
     @property
     def _keeps_estimates(self) -> bool:
-        return self.estimates_dir is not None and self.source.front_end is None
+        return self.folder is not None and self.source.front_end is None
 
     def _writer(self, name: str) -> EstimateWriter:
         data = self.source.origin
-        assert self.estimates_dir is not None and isinstance(data, DataSet)
+        assert self.folder is not None and isinstance(data, DataSet)
         if name not in self._writers:
-            self._writers[name] = EstimateWriter(self.estimates_dir, name, data.system, data.conjugate)
+            self._writers[name] = EstimateWriter(self.folder, name, data.system, data.conjugate)
         return self._writers[name]

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from nf_torch.errors import InputError
 from nf_torch.files.atomic import replacing
 from nf_torch.files.layout import DATA_FORMAT_VERSION
 from nf_torch.physics.system import System
+
+FORMATS = ("npz", "mat", "h5")
 
 
 class Spool:
@@ -53,5 +56,19 @@ def system_arrays(system: System) -> dict[str, Any]:
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """Write `arrays` and the format version, in the format that the ending of `path` names."""
     everything = {**arrays, "nf_torch_format": DATA_FORMAT_VERSION}
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **everything)
+    if path.suffix == ".mat" and max(np.asarray(values).nbytes for values in everything.values()) >= 2**31:
+        raise InputError(
+            f"{path.name} would hold an array over 2 GB, which MATLAB's v7 cannot; use h5, or fewer trials."
+        )
+    with replacing(path) as scratch, scratch.open("wb+") as file:
+        if path.suffix == ".npz":
+            np.savez(file, **everything)
+        elif path.suffix == ".mat":
+            from scipy.io import savemat
+
+            savemat(file, everything, oned_as="column")
+        else:
+            import h5py
+
+            with h5py.File(file, "w") as root:
+                root.update(everything)

@@ -74,10 +74,12 @@ def axis_names(key: str, given: object) -> Names:
 
 
 def _readings(key: str, variable: Variable, order: Names) -> list[Arranged]:
-    """Each distinct way to lay the axes in `order` over the stored ones, if axes of length 1 may come and go."""
+    """Each distinct way to lay the axes in `order` over the stored ones, if axes of length 1 may have been dropped."""
     shape = variable.shape
     if len(shape) == len(order) and (key not in ("antenna_mask", "antenna_indices") or 1 not in shape):
         return [Arranged(key, variable, order)]
+    if len(shape) > len(order):
+        return []
     long = [i for i, length in enumerate(shape) if length > 1]
     readings = {}
     for chosen in itertools.combinations(order, len(long)):
@@ -91,7 +93,8 @@ def _readings(key: str, variable: Variable, order: Names) -> list[Arranged]:
 def _fitting(key: str, variable: Variable, orders: Sequence[Names], known: Sizes) -> list[Arranged]:
     readings = [reading for order in orders for reading in _readings(key, variable, order)]
     fitting = [reading for reading in readings if reading.sizes.get("antenna", 2) > 1 and not reading.conflict(known)]
-    return list({tuple(reading.sizes.values()): reading for reading in fitting}.values())
+    long = [i for i, length in enumerate(variable.shape) if length > 1]
+    return list({tuple(reading.names[i] for i in long): reading for reading in fitting}.values())
 
 
 def _option(reading: Arranged) -> str:
@@ -110,6 +113,7 @@ def arrange(key: str, variable: Variable, orders: Sequence[Names] | None, known:
         cause = f"that reads as {conflict}" if conflict else f"it should be [{', '.join(STANDARD[key])}]"
         others = _fitting(key, variable, list(itertools.permutations(STANDARD[key]))[::-1], known)
         example = f", such as {_option(others[0])}" if others else f" in data.axes.{key}"
+        example += ", or by data.preset=sionna or deepmimo" * (len(variable.shape) > 3 and orders is None)
         raise InputError(f"{stated}: {cause}; make the sizes agree, or give the order of its axes{example}.")
     lengths = [length for length in variable.shape if length > 1]
     if orders is None and len(set(lengths)) < len(lengths):

@@ -13,7 +13,11 @@ from torch import Tensor
 
 from nf_torch.errors import InputError, check_choice, check_count, check_flag
 from nf_torch.files.axes import SHARED, STANDARD, TRIAL, Arranged, arrange, axis_names
+from nf_torch.files.diagnosis import warn_of_misfit
+from nf_torch.files.indices import counted_from
 from nf_torch.files.layout import Contents, check_sizes, file_system, given_system
+from nf_torch.files.presets import PRESETS, Preset
+from nf_torch.physics.architectures import FullArray
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.geometry import to_position
 from nf_torch.physics.pilots import Pilots
@@ -35,6 +39,7 @@ class DataSet:
     conjugate: bool
     _arrays: dict[str, Arranged]
     _noise_variance: np.ndarray | None
+    _index_base: int
 
     def __len__(self) -> int:
         return self._arrays["y" if self.has_pilots else "h"].sizes[TRIAL]
@@ -61,7 +66,21 @@ class DataSet:
         noise = self._noise_variance
         variance = None if noise is None else torch.tensor(np.broadcast_to(noise, len(self))[start:stop])
         front_end = self._shared_front_end or self._front_end(start, stop)
-        return Pilots(self._read("y", start, stop, dtype), front_end, variance)
+        y = self._read("y", start, stop, dtype)
+        if "antenna_indices" in self._arrays:  # A front end lists its antennas in ascending order.
+            y = y.gather(2, self._indices(start, stop).argsort(1)[:, None].expand_as(y))
+        return Pilots(y, front_end, variance)
+
+    def check_fit(self) -> None:
+        """Warn if the first trials fit the channel model far better conjugated, or do not fit it at all."""
+
+        def whole_array(start: int, stop: int) -> Pilots:
+            return Pilots(self.channels(start, stop), FullArray(self.system))
+
+        warn_of_misfit(self.pilots if self.has_pilots else whole_array, len(self), self.conjugate)
+
+    def _indices(self, start: int, stop: int) -> Tensor:
+        return self._read("antenna_indices", start, stop, torch.complex128).long() - self._index_base
 
     def _span(self, start: int, stop: int | None) -> tuple[int, int]:
         stop = len(self) if stop is None else min(stop, len(self))
@@ -89,6 +108,10 @@ class DataSet:
     def _front_end(self, start: int, stop: int) -> FrontEnd:
         if "combiner" in self._arrays:
             return FrontEnd(self.system, combiner=self._read("combiner", start, stop, torch.complex128))
+        if "antenna_indices" in self._arrays:
+            indices = self._indices(start, stop)
+            mask = indices.new_zeros(len(indices), self.system.num_antennas).scatter(1, indices, 1)
+            return FrontEnd(self.system, antenna_mask=mask)
         front_end = FrontEnd(self.system, antenna_mask=self._read("antenna_mask", start, stop, torch.complex128))
         measurements = self._arrays["y"].sizes["measurement"]
         if front_end.num_measurements != measurements:
@@ -103,24 +126,31 @@ def load_data(
     path: str | os.PathLike[str],
     *,
     system: Mapping[str, Any] | None = None,
+    preset: str | None = None,
     keys: Mapping[str, str | None] | None = None,
     axes: Mapping[str, Sequence[str] | None] | None = None,
+    index_base: int | None = None,
     conjugate: bool = False,
     max_memory_gb: float = 8,
+    check_fit: bool = True,
 ) -> DataSet:
-    """Open a file of channels, pilots or both. docs/data.md describes the format.
+    """Open a .npz, .npy, .mat or .h5 file of channels, pilots or both. docs/data.md describes the format.
 
     Args:
         system: Fields of System that the file lacks or that win over it.
+        preset: "sionna" or "deepmimo", for those tools' channel arrays.
         keys: The file's own name for a standard key, such as {"combiner": "Phi"}.
         axes: The file's own order of axes, such as {"h": ["antenna", "subcarrier", "trial"]}.
+        index_base: Whether antenna_indices count from 0 or from 1.
         conjugate: Conjugate y, h and the combiner, for a file that uses exp(+jkr).
         max_memory_gb: The most that one variable may take if its file cannot be read in batches.
+        check_fit: Try the channel model on a few trials, and warn if they do not follow it.
     """
     path = Path(path).expanduser()
     given = given_system(system or {})
-    contents = Contents.of(path, keys or {}, max_memory_gb)
-    orders = {
+    tool = Preset() if preset is None else PRESETS[check_choice("data.preset", str(preset).lower(), PRESETS)]
+    contents = Contents.of(path, keys or {}, max_memory_gb, tool.names)
+    orders = {"h": tool.orders} | {
         check_choice("a name under data.axes", key, STANDARD): [axis_names(key, names)]
         for key, names in (axes or {}).items()
         if names is not None
@@ -136,22 +166,30 @@ def load_data(
         }
         known = sizes | known
 
-    trials = known[TRIAL][0]
+    if "antenna" not in known:
+        raise InputError("antenna_indices do not say how many antennas the array has; give system.num_antennas=.")
+    trials, antennas, base = known[TRIAL][0], known["antenna"][0], 0
+    check_sizes("h", {TRIAL: trials, "subcarrier": known["subcarrier"][0], "antenna": antennas})
+    if "antenna_indices" in arrays:
+        base = counted_from(arrays["antenna_indices"].read(0, trials), antennas, index_base)
     cos_angle, distance = (contents.vector(key, (trials,)) for key in ("los_cos_angle", "los_distance"))
     located = cos_angle is not None and distance is not None
     data = DataSet(
         path=path,
-        system=file_system(contents, given, known["subcarrier"][0], known["antenna"][0]),
+        system=file_system(contents, given, tool, known["subcarrier"][0], antennas),
         position=to_position(torch.tensor(cos_angle), torch.tensor(distance)) if located else None,
         conjugate=check_flag("data.conjugate", conjugate),
         _arrays=arrays,
         _noise_variance=contents.vector("noise_variance", (1, trials)) if "y" in arrays else None,
+        _index_base=base,
     )
     # Most faults show in the first trial; better to meet them now than in the middle of a run.
     if data.has_pilots:
         data.pilots(0, 1)
     if data.has_channels:
         data.channels(0, 1)
+    if check_fit:
+        data.check_fit()
     return data
 
 

@@ -6,10 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
+from nf_torch.errors import InputError
 from nf_torch.estimators.estimate import Estimate, join
 from nf_torch.files.arrays import Spool, system_arrays, write_arrays
+from nf_torch.files.axes import STANDARD, TRIAL, arrange, axis_names
+from nf_torch.files.containers import list_variables
+from nf_torch.files.variables import find
 from nf_torch.physics.system import System
 
 
@@ -47,3 +52,36 @@ class EstimateWriter:
         arrays |= self._channels.finish() | system_arrays(self._system)
         for ending in endings:
             write_arrays(self._stem.with_name(f"{self._stem.name}.{ending}"), arrays)
+
+
+class StoredEstimates(nn.Module):
+    """Estimates that another program made for the trials of a run.
+
+    Args:
+        key: Their name in the file. Default: h, or the file's only array that is large enough.
+        axes: Their order of axes. Default: trial, subcarrier, antenna.
+    """
+
+    def __init__(
+        self, name: str, system: System, trials: int, path: str, key: str | None = None, axes: object = None
+    ) -> None:
+        super().__init__()
+        variables = list_variables(Path(path).expanduser())
+        large = [each for each in variables if each.size >= trials * system.num_subcarriers * system.num_antennas]
+        variable = find(variables, key or "h", f"estimates.{name}.key") or (
+            large[0] if len(large) == 1 and not key else None
+        )
+        if variable is None:
+            raise InputError(f"{path} has no {key or 'h'} for {trials} trials; save the estimates under that name.")
+        variable.check(max_memory_gb=8)
+        known = {"subcarrier": (system.num_subcarriers, "the run"), "antenna": (system.num_antennas, "the run")}
+        try:
+            self._array = arrange("h", variable, [STANDARD["h"] if axes is None else axis_names("h", axes)], known)
+        except InputError as error:
+            raise InputError(f"In {path}, {error}".replace("data.axes.h", f"+estimates.{name}.axes")) from None
+        if self._array.sizes[TRIAL] < trials:
+            raise InputError(f"{path} has {self._array.sizes[TRIAL]} trials but the run has {trials}; lower trials=.")
+
+    def forward(self, start: int, stop: int) -> Estimate:
+        """The estimates of these trials."""
+        return Estimate(torch.from_numpy(np.array(self._array.read(start, stop), np.complex128, order="C")))

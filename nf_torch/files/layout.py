@@ -1,6 +1,6 @@
 """Where a data file keeps each quantity, and the system that it describes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from nf_torch.errors import InputError, check_choice, check_positive
 from nf_torch.files.containers import list_variables
+from nf_torch.files.presets import Preset
 from nf_torch.files.variables import Variable, find
 from nf_torch.physics.system import System
 
@@ -41,7 +42,9 @@ class Contents:
     names: list[str]
 
     @classmethod
-    def of(cls, path: Path, keys: Mapping[str, str | None], max_memory_gb: float) -> "Contents":
+    def of(
+        cls, path: Path, keys: Mapping[str, str | None], max_memory_gb: float, h_names: Sequence[str] = ()
+    ) -> "Contents":
         """Look up each standard key, under the name that `keys` gives it. The name "none" ignores a key."""
         for key in keys:
             check_choice("a name under data.keys", key, KEYS)
@@ -59,13 +62,17 @@ class Contents:
         taken = {variable.name for variable in found.values()}
         rest = [variable for variable in variables if variable.name not in taken]
         for key in (*KEYS, "nf_torch_format"):
-            if key not in named and (variable := find(rest, key, f"data.keys.{key}")):
-                found[key] = variable
+            for name in () if key in named else (key, *h_names) if key == "h" else (key,):
+                if variable := find(rest, name, f"data.keys.{key}"):
+                    found.setdefault(key, variable)
         for key, variable in list(found.items()):
             if variable.size == 0 and key not in ("y", "h"):  # MATLAB's [] means "not given".
                 del found[key]
             else:
                 variable.check(check_positive("data.max_memory_gb", max_memory_gb))
+        mask = found.get("antenna_mask")
+        if mask and mask.size <= LIMITS["antenna"] and "antenna_indices" not in found and np.abs(mask.read()).max() > 1:
+            found["antenna_indices"] = found.pop("antenna_mask")
         contents = cls(path, found, names)
         if (contents.scalar("nf_torch_format") or 0) > DATA_FORMAT_VERSION:
             raise InputError(f"{path.name} was written by a newer nf_torch; upgrade to read it.")
@@ -120,9 +127,9 @@ def given_system(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if value is not None}
 
 
-def file_system(contents: Contents, given: dict[str, Any], subcarriers: int, antennas: int) -> System:
+def file_system(contents: Contents, given: dict[str, Any], preset: Preset, subcarriers: int, antennas: int) -> System:
     """The file's system, in which each `given` field wins."""
-    settings: dict[str, Any] = {"num_antennas": antennas, "num_subcarriers": subcarriers}
+    settings: dict[str, Any] = {**preset.system, "num_antennas": antennas, "num_subcarriers": subcarriers}
     for key in ("carrier_frequency", "antenna_spacing", "beam_squint"):
         if key in contents.found and key not in given:
             settings[key] = contents.scalar(key)
@@ -138,6 +145,9 @@ def file_system(contents: Contents, given: dict[str, Any], subcarriers: int, ant
         offsets = contents.vector("subcarrier_offsets")
         if offsets is None and subcarriers > 1:
             raise contents.missing("subcarrier_offsets", ", or give system.bandwidth= in Hz")
+    elif offsets is None and preset.carrier_at is not None and subcarriers > 1:
+        step = check_positive("bandwidth", given["bandwidth"]) / subcarriers
+        offsets = (np.arange(subcarriers) - int(preset.carrier_at * subcarriers)) * step
     if offsets is not None:
         settings["subcarrier_offsets"] = _from_carrier(offsets, carrier)
     return System(**settings)

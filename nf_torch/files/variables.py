@@ -12,6 +12,7 @@ from nf_torch.errors import InputError
 
 Part = tuple[slice, ...]
 GIBIBYTE = 2**30
+NOT_NUMBERS = "holds text, cells or records"
 
 
 @contextmanager
@@ -79,7 +80,7 @@ def refusal_of(dtype: np.dtype) -> str | None:
     """Why values of this type cannot be used, if so."""
     if dtype.hasobject:
         return "is a pickled Python object, which is never loaded"
-    return None if dtype.kind in "biufc" else "holds text or records"
+    return None if dtype.kind in "biufc" else NOT_NUMBERS
 
 
 def find(variables: list[Variable], name: str, option: str) -> Variable | None:

@@ -1,0 +1,37 @@
+"""Writes a run's trials as a data file, so that another program can estimate the very same channels."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+
+from nf_torch.evaluation.sources import Source
+from nf_torch.files.arrays import Spool, system_arrays, write_arrays
+
+
+def export(source: Source, batches: Sequence[tuple[int, int]], snr_db: float | None, path: Path) -> None:
+    """Write the pilots, the front end and all that is known of the truth."""
+    spool, shared = Spool(path.parent), {}
+    is_shared = source.pilots(source.trials(0, min(2, source.num_trials)), snr_db).front_end.num_trials == 1
+    for span in batches:
+        trials = source.trials(*span)
+        pilots = source.pilots(trials, snr_db)
+        tensors = {"y": pilots.y, "h": trials.h, "noise_variance": pilots.noise_variance}
+        if trials.position is not None:
+            distance = trials.position.norm(dim=1)
+            tensors |= {"los_distance": distance, "los_cos_angle": trials.position[:, 0] / distance}
+        if trials.paths is not None:
+            tensors |= {f"path_{name}": value for name, value in vars(trials.paths).items()}
+        key, front_end = "combiner", pilots.front_end.matrix
+        if front_end is None:
+            antennas = pilots.front_end.antennas
+            key, front_end = (
+                "antenna_mask",
+                torch.zeros(len(antennas), source.system.num_antennas).scatter(1, antennas, 1) > 0,
+            )
+        if is_shared:
+            shared[key] = front_end[0].numpy(force=True)
+        else:
+            tensors[key] = front_end.expand(len(pilots), *front_end.shape[1:])
+        spool.append({name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None})
+    write_arrays(path, spool.finish() | shared | system_arrays(source.system))

@@ -1,0 +1,44 @@
+"""How other tools lay out their channels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from nf_torch.files.axes import TRIAL, Names
+
+
+@dataclass(frozen=True)
+class Preset:
+    """What is known of a tool's channel array.
+
+    Attributes:
+        names: What the array is called, if not h.
+        orders: The orders that its axes can have. The file must fit just one.
+        carrier_at: The share of the subcarriers that lie below the carrier, when only the bandwidth is given.
+        system: Fields of System that hold unless the file or the user says otherwise.
+    """
+
+    names: Sequence[str] = ()
+    orders: Sequence[Names] | None = None
+    carrier_at: float | None = None
+    system: Mapping[str, Any] = field(default_factory=dict)
+
+
+PRESETS = {
+    # Paths.cfr is [rx, rx_ant, tx, tx_ant, time, frequency]. The array may be on either side.
+    "sionna": Preset(
+        names=("cfr", "h_freq"),
+        orders=[
+            (TRIAL, "antenna", TRIAL, TRIAL, TRIAL, "subcarrier"),
+            (TRIAL, TRIAL, TRIAL, "antenna", TRIAL, "subcarrier"),
+        ],
+        carrier_at=0.5,
+    ),
+    # [user, ue_ant, bs_ant, subcarrier], of plane waves without squint; so only the far field is searched.
+    "deepmimo": Preset(
+        names=("channel", "channels"),
+        orders=[(TRIAL, TRIAL, "antenna", "subcarrier")],
+        carrier_at=0.0,
+        system={"beam_squint": False, "distance_range": (100_000.0, 100_010.0)},
+    ),
+}
