@@ -42,6 +42,21 @@ class Batch:
             return parts[0]
         return parts[0].map(lambda *tensors: torch.cat(tensors, dim), *parts[1:])
 
+    @classmethod
+    def merge(cls, parts: Sequence[Self], trials: Sequence[Tensor]) -> Self:
+        """One record from `parts` that hold the trials with these indices, each once. It copies only once."""
+        total = sum(map(len, trials))
+        if len(parts) == 1 and is_everything(trials[0], total):
+            return parts[0]
+
+        def merged(*tensors: Tensor) -> Tensor:
+            whole = tensors[0].new_empty(total, *tensors[0].shape[1:])
+            for indices, tensor in zip(trials, tensors, strict=True):
+                whole.index_copy_(0, indices, tensor)
+            return whole
+
+        return parts[0].map(merged, *parts[1:])
+
 
 def take(tensor: Tensor, trials: Index) -> Tensor:
     """`tensor[trials]`, by the faster `index_select` where that applies."""

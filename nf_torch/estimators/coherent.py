@@ -15,6 +15,7 @@ from nf_torch.estimators.estimate import Estimate
 from nf_torch.estimators.fit import Fit, Support, fit_gains
 from nf_torch.estimators.gauss_newton import descend, standard_errors
 from nf_torch.estimators.grids import angle_grid
+from nf_torch.estimators.lobes import better_lobes
 from nf_torch.estimators.misfit import looks_incoherent
 from nf_torch.estimators.observation import Observation
 from nf_torch.estimators.pursuit import Group, PathCount, noise_peak, to_estimate
@@ -34,6 +35,8 @@ FREE_GAIN_SCORE = 5.5
 PROMISE = 0.7
 # How often the layers may be run through. A trial leaves as soon as it has converged.
 PASSES = 4
+# With more paths than this, restarting costs much and the channel is seldom what the model says.
+MOST_PATHS_RESTARTED = 6
 NEAREST_SHARE = 2 / 3
 
 
@@ -135,12 +138,17 @@ class CoherentDLOMP(Unfoldable):
 
     def grow(self, observation: Observation, fit: Fit, found: Support) -> Fit:
         support = Support.cat([fit.support, replace(found, evidence=None)], 1)
-        return self.refit(observation, support, rough=support.num_paths != self.num_paths)
+        rough = support.num_paths != self.num_paths
+        grown = self.refit(observation, support, rough=rough)
+        if not self.architecture["revise"] or not 1 < support.num_paths <= MOST_PATHS_RESTARTED:
+            return grown
+        trials, better = better_lobes(observation, grown, self.refit)
+        return grown.put(trials, self.refit(observation[trials], better, rough=rough)) if len(trials) else grown
 
-    def refit(self, observation: Observation, support: Support, rough: bool = False) -> Fit:
+    def refit(self, observation: Observation, support: Support, steps: int | None = None, rough: bool = False) -> Fit:
         schedule = [(layer.step, layer.damping) for layer in self.layers] * PASSES
         bounds = (0.0, self.system.inverse_range[1] / NEAREST_SHARE)
-        return descend(observation, fit_gains(observation, support), schedule, bounds, rough)  # type: ignore[arg-type]
+        return descend(observation, fit_gains(observation, support), schedule[:steps], bounds, rough)  # type: ignore[arg-type]
 
     def threshold(self, fit: Fit) -> float:
         if self._coherent:

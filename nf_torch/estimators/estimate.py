@@ -74,5 +74,5 @@ class Estimate(Batch):
 def join(parts: Sequence[Estimate], trials: Sequence[Tensor] | None = None) -> Estimate:
     """One estimate from those of several groups of trials, whose indices `trials` gives."""
     slots = max(0 if part.cos_angle is None else part.cos_angle.shape[1] for part in parts)
-    whole = Estimate.cat([part.padded(slots) for part in parts])
-    return whole if trials is None or len(parts) == 1 else whole[torch.cat(list(trials)).argsort()]
+    padded = [part.padded(slots) for part in parts]
+    return Estimate.cat(padded) if trials is None else Estimate.merge(padded, trials)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.estimators.fit import RIDGE, Fit, Support, fit_gains, noise_ridge
-from nf_torch.estimators.information import atoms_and_slopes, gram_blocks, normal_equations, reduced_curvature
+from nf_torch.estimators.information import curvature_of, descent_of
 from nf_torch.estimators.observation import Observation
 from nf_torch.tensors import energy, where_true
 
@@ -46,9 +46,7 @@ def standard_errors(observation: Observation, fit: Fit) -> Tensor:
     if fit.support.num_paths == 0:
         return _parameters(fit.support)
     noise = torch.maximum(fit.noise_level(observation), fit.residual_level(observation))
-    vectors = atoms_and_slopes(observation, fit.support, fit.atoms)
-    curvature, _ = reduced_curvature(gram_blocks(observation, fit.support, fit.gain, vectors))
-    matrix = with_prior(observation, fit, curvature, noise)
+    matrix = with_prior(observation, fit, curvature_of(observation, fit), noise)
     unit = matrix.diagonal(dim1=-2, dim2=-1).rsqrt()
     variance = torch.linalg.inv_ex(matrix * unit[:, None] * unit[..., None]).inverse.diagonal(dim1=-2, dim2=-1).abs()
     return ((noise[:, None] / 2 * variance).sqrt() * unit).unflatten(1, (fit.support.num_paths, -1))
@@ -101,7 +99,7 @@ def descend(
 
     for length, damping_factor in schedule:
         noise, ridge = fit.noise_level(observation), noise_ridge(observation, fit)
-        curvature, descent = normal_equations(observation, fit, ridge)
+        curvature, descent = curvature_of(observation, fit, ridge), descent_of(observation, fit)
         matrix = with_prior(observation, fit, curvature, noise)
         matrix = matrix + torch.diag_embed((damping * damping_factor)[:, None] * matrix.diagonal(dim1=-2, dim2=-1))
         start = _parameters(fit.support)
@@ -125,7 +123,5 @@ def descend(
         fit = moved.put(worse, fit[worse]) if len(worse) else moved
         damping = torch.where(better, damping / 5, (10 * damping).clamp_min(DAMPING_AFTER_FAILURE))
 
-    if not finished:
-        return fit
     indices, fits = zip(*finished, (trials, fit), strict=True)
-    return Fit.cat(fits)[torch.cat(indices).argsort()]
+    return Fit.merge(fits, indices)

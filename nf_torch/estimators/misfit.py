@@ -5,9 +5,9 @@ from torch import Tensor
 
 from nf_torch.estimators.chirps import segment_spectrum, segments
 from nf_torch.estimators.fit import Fit
+from nf_torch.estimators.lobes import overlaps
 from nf_torch.estimators.observation import Observation
 from nf_torch.estimators.pursuit import noise_peak
-from nf_torch.estimators.revision import overlaps
 from nf_torch.tensors import energy, inverse_energy
 
 # In standard normal units. A false alarm costs only time: the better fit is kept.
@@ -40,6 +40,6 @@ def looks_incoherent(observation: Observation, fit: Fit) -> Tensor:
         left_on_paths = energy(observation.band.correlate(fit.atoms, fit.residual)) * weight
         alarm |= left_on_paths.amax(1) > noise * noise_peak(fit.gain.shape[2], ALARM_SCORE)
         # Enough delays from one direction can mimic any gains.
-        repeats = (overlaps(fit, 1) > SAME_DIRECTION).sum(2).amax(1)
+        repeats = (overlaps(observation, fit, 1, with_delays=False) > SAME_DIRECTION).sum(2).amax(1)
         alarm |= 2.5 * (1 + repeats) > max(fit.gain.shape[2] / 2, 2.5)
     return alarm

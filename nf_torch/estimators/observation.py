@@ -22,6 +22,7 @@ class Observation:
         mean_power: [trials], of `y`.
         noise: [trials], the noise variance in the scale of `y`, if known.
         column_weights: [1 or trials, ...], what a search keeps about a combiner from path to path.
+        coarse: Whether `band` is the coarse one.
     """
 
     system: System
@@ -31,6 +32,7 @@ class Observation:
     mean_power: Tensor
     noise: Tensor | None
     column_weights: Tensor | None = None
+    coarse: bool = False
 
     @classmethod
     def of(cls, system: System, pilots: Pilots) -> "Observation":
@@ -59,7 +61,7 @@ class Observation:
 
     @property
     def band(self) -> Band:
-        return band_of(self.system, self.scale.dtype, self.y.device)
+        return band_of(self.system, self.scale.dtype, self.y.device, self.coarse)
 
     @property
     def positions(self) -> Tensor:

@@ -1,7 +1,7 @@
 """Second thoughts for a greedy pursuit.
 
-The mean error is set by rare trials in which two paths look alike on a subarray, and the first one
-found was put on a wrong grating lobe. Each such path is taken out. If it is not missed, it stays
+The mean error is set by rare trials in which paths look alike on a subarray, and misled each other
+while the rest were still unknown. At the end, each such path is taken out. If it is not missed, it stays
 out; otherwise it is sought again with the others in place, from several starting points.
 """
 
@@ -13,15 +13,17 @@ from torch import Tensor
 
 from nf_torch.estimators.coherent_search import find_paths
 from nf_torch.estimators.fit import Fit, Support, gram_matrices, solve_gram
+from nf_torch.estimators.lobes import Refit, best_of, overlaps, repeated
 from nf_torch.estimators.observation import Observation
 from nf_torch.estimators.pursuit import Group
-from nf_torch.tensors import energy, nonzero, pick, power, where_true
+from nf_torch.tensors import power, where_true
 
 # Paths that overlap less than this on each half of the pilots cannot mislead each other.
 LEAST_OVERLAP = 0.3
 PATHS_REVISED = 3
 RIVALS = 3
 ROUNDS = 3
+STEPS = 8
 
 
 def latest(groups: Iterable[Group]) -> list[Group]:
@@ -34,22 +36,10 @@ def latest(groups: Iterable[Group]) -> list[Group]:
     return kept[::-1]
 
 
-def overlaps(fit: Fit, halves: int) -> Tensor:
-    """[trials, paths, paths]: the largest correlation of two paths' atoms on one of the `halves`; 0 with itself."""
-    parts = [
-        part / nonzero(energy(part)).sqrt()[..., None]
-        for part in fit.atoms[:, fit.atoms.shape[1] // 2].chunk(halves, -1)
-    ]
-    correlation = torch.stack([(part @ part.mH).abs() for part in parts]).amax(0)
-    return correlation * (1 - torch.eye(fit.support.num_paths, device=correlation.device))
-
-
 def _suspicion(observation: Observation, fit: Fit, price: Tensor | None) -> Tensor:
     """[trials, paths]: each path's largest overlap with another, or 2 if it is not worth its `price`."""
     band = observation.band
-    signature, overlap = fit.support.signature(band), overlaps(fit, 2)
-    if signature is not None:
-        overlap = overlap * (signature @ signature.mH).abs() / signature.shape[2]
+    signature, overlap = fit.support.signature(band), overlaps(observation, fit, 2)
     if price is None:
         return overlap.amax(2)
     gram = gram_matrices(band, fit.atoms[..., None, :], signature)[:, :, :, 0, :, 0]
@@ -70,16 +60,6 @@ def _without(support: Support, paths: Tensor) -> Support:
     return support.map(lambda values: values[trials, kept].flatten(0, 1))
 
 
-def _repeated(count: int, times: int, like: Tensor) -> Tensor:
-    return torch.arange(count, device=like.device).repeat_interleave(times)
-
-
-def _best_of(fits: Fit, trials: int) -> Fit:
-    """The least cost among each trial's consecutive rivals."""
-    costs = fits.cost.view(trials, -1)
-    return fits[pick(torch.arange(costs.numel(), device=costs.device).view_as(costs), costs.argmin(1))]
-
-
 @dataclass(frozen=True)
 class Reviser:
     """Revises the fits of a pursuit.
@@ -90,7 +70,7 @@ class Reviser:
     """
 
     observation: Observation
-    refit: Callable[[Observation, Support], Fit]
+    refit: Refit
     price: Callable[[Observation, Fit], Tensor] | None
 
     @torch.no_grad()
@@ -117,13 +97,14 @@ class Reviser:
         suspects = where_true(suspicion[:, 0] > LEAST_OVERLAP)
         if len(suspects) == 0:
             return
-        trials, observation, fit, paths = trials[suspects], observation[suspects], fit[suspects], paths[suspects]
-        each = observation[_repeated(len(trials), paths.shape[1], paths)]
-        reduced = self.refit(each, _without(fit.support, paths))
+        paths = paths[suspects]
+        trials, observation, fit = trials[suspects], observation[suspects], fit[suspects]
+        each = observation[repeated(len(trials), paths.shape[1], paths.device)]
+        reduced = self.refit(each, _without(fit.support, paths), STEPS)
 
         spare = torch.zeros_like(trials, dtype=torch.bool)
         if price is not None:
-            smaller = _best_of(reduced, len(trials))
+            smaller = best_of(reduced, len(trials))
             spare = smaller.cost - fit.cost < price[suspects]
             if spare.any():
                 yield trials[spare], smaller[spare]
@@ -132,8 +113,8 @@ class Reviser:
 
         rivals = find_paths(each, reduced.residual, fit.support.travel is not None, RIVALS)
         rivals = replace(rivals, evidence=None).map(lambda values: values.reshape(-1, 1))
-        index = _repeated(len(each), RIVALS, paths)
-        best = _best_of(self.refit(each[index], Support.cat([reduced.support[index], rivals], 1)), len(trials))
+        index = repeated(len(each), RIVALS, paths.device)
+        best = best_of(self.refit(each[index], Support.cat([reduced.support[index], rivals], 1), STEPS), len(trials))
         better = ~spare & (best.cost < fit.cost - 0.5 * fit.noise_level(observation))
         if better.any():
             yield trials[better], best[better]

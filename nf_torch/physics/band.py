@@ -78,10 +78,14 @@ def _node_count(system: System, dtype: torch.dtype) -> int:
 
 
 @constant
-def band_of(system: System, dtype: torch.dtype, device: torch.device) -> Band:
-    """The band of `system` for tensors of the real `dtype`."""
+def band_of(system: System, dtype: torch.dtype, device: torch.device, coarse: bool = False) -> Band:
+    """The band of `system` for tensors of the real `dtype`.
+
+    A `coarse` band has the fewest nodes. It gets the product of two atoms right only if they are
+    alike; for others that product is small anyway, which is good enough for a Gauss-Newton matrix.
+    """
     offsets = system.offsets
-    count = _node_count(system, dtype)
+    count = FEWEST_NODES if coarse else _node_count(system, dtype)
     if count >= len(offsets):
         nodes, spread = offsets, np.eye(len(offsets))
     else:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nf_torch.errors import InputError, check_choice
 from nf_torch.estimators.fit import Support, solve_gram
-from nf_torch.estimators.information import atoms_and_slopes, gram_blocks, reduced_curvature
+from nf_torch.estimators.information import gram_blocks, reduced_curvature
 from nf_torch.estimators.observation import Observation
 from nf_torch.physics.architectures import FullArray
 from nf_torch.physics.band import band_of
@@ -42,7 +42,7 @@ def _blocks(front_end: FrontEnd, support: Support, gain: Tensor) -> Blocks:
     silence = gain.new_zeros(1, 1, 1).expand(len(gain), gain.shape[2], front_end.num_measurements)
     ones = torch.ones_like(support.cos_angle[:, 0])
     observation = Observation(front_end.system, front_end, silence, ones, ones, None)
-    return gram_blocks(observation, support, gain, atoms_and_slopes(observation, support))
+    return gram_blocks(observation, support, gain)
 
 
 def _inverse(information: Tensor, size: Tensor) -> Tensor:
