@@ -15,7 +15,7 @@ from nf_torch.estimators.estimate import Estimate
 from nf_torch.estimators.fit import Fit, Support, fit_gains
 from nf_torch.estimators.gauss_newton import descend, standard_errors
 from nf_torch.estimators.grids import angle_grid
-from nf_torch.estimators.lobes import better_lobes
+from nf_torch.estimators.lobes import better_lobes, without_patchwork
 from nf_torch.estimators.misfit import looks_incoherent
 from nf_torch.estimators.observation import Observation
 from nf_torch.estimators.pursuit import Group, PathCount, noise_peak, to_estimate
@@ -194,6 +194,7 @@ class CoherentDLOMP(Unfoldable):
             thresholds = torch.stack([layer.shrink_threshold for layer in self.layers]).to(weakness)  # type: ignore[misc]
         shrunk = replace(fit, gain=(1 - thresholds * weakness).clamp_min(0).mean(-1, keepdim=True) * fit.gain)
         estimate = to_estimate(observation, shrunk, standard_errors(observation, fit))
+        estimate = replace(estimate, h=without_patchwork(observation, shrunk, estimate.h))
         if fit.support.travel is None or self.system.num_subcarriers == 1:
             estimate = replace(estimate, delay=torch.full_like(fit.support.cos_angle, math.nan))
         elif (period := delays_of(observation, 2).period) is not None:

@@ -15,19 +15,27 @@ from torch import Tensor
 
 from nf_torch.estimators.fit import Fit, Support
 from nf_torch.estimators.observation import Observation
-from nf_torch.tensors import energy, nonzero, pick, where_true
+from nf_torch.physics.geometry import seen_from, triangulate
+from nf_torch.physics.steering import sum_of_paths
+from nf_torch.tensors import energy, nonzero, pick, scaled, where_true
 
 Refit = Callable[[Observation, Support, int], Fit]
 """From a support towards the nearest minimum, in at most so many steps."""
 
 # On a quarter of the pilots, paths up to about three lobes apart overlap by this much.
 NEAR = 0.5
-# Each start: the lobes that the old and the new path move by, and whether the new one starts as a copy of the old.
+# The two paths start as they are, as two copies of the old one, or with their second angles exchanged.
+KEPT, COPIED, EXCHANGED = range(3)
+# Each start: its kind, and the lobes that the old and the new path then move by.
 STARTS = (
-    *((old, new, False) for old, new in product((-1, 0, 1), (-2, -1, 0, 1, 2)) if old or new),
-    *((old, old + gap, True) for old, gap in product((-1, 0, 1), (-2, -1, -0.4, 0.4, 1, 2)) if abs(old + gap) <= 2),
+    *((KEPT, old, new) for old, new in product((-1, 0, 1), (-2, -1, 0, 1, 2)) if old or new),
+    *((COPIED, old, old + gap) for old, gap in product((-1, 0, 1), (-2, -1, -0.4, 0.4, 1, 2)) if abs(old + gap) <= 2),
+    *((EXCHANGED, old, new) for old, new in product((-0.75, -0.25, 0.25, 0.75), repeat=2)),
 )
 SCREENING_STEPS = 3
+# So many paths in one beam and at one delay are taken for a patchwork, unless one has this share of their energy.
+PILE = 4
+DOMINANT = 0.75
 FINALISTS = 3
 FINAL_STEPS = 10
 
@@ -54,17 +62,32 @@ def best_of(rivals: Fit, trials: int, count: int = 1) -> Fit:
     return rivals[(first + costs.topk(count, largest=False).indices).flatten()]
 
 
+def _exchanged(support: Support, partner: Tensor, first: Tensor, second: Tensor, most: float) -> Support:
+    """The last path and its `partner`, each with the other's angle at position `second` and its own at `first`."""
+    index = torch.arange(support.num_paths, device=partner.device)
+    other = torch.where(index == index[-1], partner[:, None], torch.where(index == partner[:, None], index[-1], index))
+    near, far = (seen_from(x, support.cos_angle, support.inverse_distance)[0] for x in (first, second))
+    triangulated = triangulate((second - first).clamp_min(1e-6), near, far.gather(1, other)).clamp(0, most)
+    cos_angle, inverse_distance = seen_from(-first, near, triangulated)
+    moved = replace(support, cos_angle=cos_angle, inverse_distance=inverse_distance)
+    return support.map(lambda kept, new: torch.where(other == index, kept, new), moved)
+
+
 def _starts(observation: Observation, support: Support, partner: Tensor) -> Support:
     """[trials × starts, paths], in which the last path and its `partner` [trials] have moved."""
-    x, like = observation.positions, support.cos_angle
+    system, x, like = observation.system, observation.positions, support.cos_angle
     half = max(x.shape[1] // 2, 1)
-    baseline = (x[:, -half:].mean(1) - x[:, :half].mean(1)).clamp_min(observation.system.spacing)
-    lobe = 2 * math.pi / (observation.system.wavenumber * baseline)[:, None, None]
-    old, new, copied = like.new_tensor(STARTS).T[:, None, :, None]
+    first, second = x[:, :half].mean(1, keepdim=True), x[:, -half:].mean(1, keepdim=True)
+    lobe = 2 * math.pi / (system.wavenumber * (second - first).clamp_min(system.spacing))[..., None]
+    kind, old, new = like.new_tensor(STARTS).T[:, None, :, None]
     index = torch.arange(support.num_paths, device=like.device)
     is_new, is_old = index == index[-1], (index == partner[:, None])[:, None]
 
-    copies = support.map(lambda v: torch.where(is_new & (copied > 0), pick(v, partner)[:, None, None], v[:, None]))
+    def start(kept: Tensor, exchanged: Tensor) -> Tensor:
+        copied = torch.where(is_new & (kind == COPIED), pick(kept, partner)[:, None, None], kept[:, None])
+        return torch.where(kind == EXCHANGED, exchanged[:, None], copied)
+
+    copies = support.map(start, _exchanged(support, partner, first, second, system.inverse_range[1]))
     cos_angle = (copies.cos_angle + lobe * (old * is_old + new * is_new)).clamp(-1, 1)
     # The curvature stays, or the phase between the subarrays would not.
     stretch = ((1 - copies.cos_angle.square()) / nonzero(1 - cos_angle.square())).clamp(0.8, 1.25)
@@ -87,3 +110,26 @@ def better_lobes(observation: Observation, fit: Fit, refit: Refit) -> tuple[Tens
     best = best_of(refit(observation[repeated(count, FINALISTS, trials.device)], screened.support, FINAL_STEPS), count)
     wins = where_true(best.cost < fit.cost - 0.5 * fit.noise_level(observation))
     return trials[wins], best.support[wins]
+
+
+def without_patchwork(observation: Observation, fit: Fit, h: Tensor) -> Tensor:
+    """`h`, in the input's scale, with any pile of paths faded out away from the two subarrays.
+
+    A pile remains where no few paths fit, as when a reflection reaches only part of the array. It
+    says nothing of the antennas in the gap, and zero is the better guess there.
+    """
+    if fit.support.num_paths < PILE or not observation.front_end.has_two_subarrays:
+        return h
+    identity = torch.eye(fit.support.num_paths, dtype=fit.cost.dtype, device=h.device)
+    linked = ((overlaps(observation, fit, 4) > NEAR) + identity).matrix_power(4).clamp_max(1)
+    strength = fit.path_energy.detach()
+    piled = (linked.sum(2) >= PILE) & (strength < DOMINANT * (linked @ strength[..., None])[..., 0])
+    if len(trials := where_true(piled.any(1))) == 0:
+        return h
+    observation, support = observation[trials], fit.support[trials]
+    gain = scaled(fit.gain[trials] * piled[trials, :, None], observation.scale)
+    antennas = observation.front_end.antennas.to(h.device)
+    away = (torch.arange(h.shape[2], device=h.device)[:, None] - antennas[:, None]).abs().amin(2).to(strength)
+    lost = 1 - torch.exp(-(8 * away / antennas.shape[1]).square())
+    pile = sum_of_paths(observation.system, support.cos_angle, support.inverse_distance, gain)
+    return h.index_add(0, trials, -lost[:, None] * pile)

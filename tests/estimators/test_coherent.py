@@ -139,3 +139,13 @@ def test_the_shipped_weights_help_near_the_noise(paths, snr_db, gain):
     drawn = simulate(NARROW, 1, 500, snr_db)
     unfolded = score(nf.load_checkpoint("dlomp_coherent_unfolded", NARROW, paths), *drawn)
     assert unfolded < score(nf.CoherentDLOMP(NARROW, paths), *drawn) - gain
+
+
+def test_two_paths_a_lobe_or_two_apart_at_one_delay():
+    channels, pilots = simulate(SIXTEEN, 2, 40, 20, cos_angle_range=(0.3, 0.36), distance_range=(15, 16))
+    assert nf.nmse(nf.CoherentDLOMP(SIXTEEN)(pilots).h, channels.h).max() < 1e-2
+
+
+def test_a_reflection_that_reaches_part_of_the_array_does_not_blow_up_in_the_gap():
+    h = placed(SIXTEEN, [-0.5, -0.2, 0.1, 0.4], [20.0, 30.0, 40.0, 50.0], torch.complex64) * (torch.arange(256) > 130)
+    assert nf.nmse(nf.CoherentDLOMP(SIXTEEN)(nf.TwoSubarrays(SIXTEEN).observe(h, 20)).h, h).mean() < 0.7
