@@ -131,7 +131,7 @@ def fit_gains(observation: Observation, support: Support, ridge: Tensor | None =
         gain = solve_gram(gram, correlation.mT[..., None], ridge)[..., 0].mT
     else:
         gain = solve_gram(gram, (signature.conj() * correlation).sum(-1)[:, None, :, None], ridge)[:, 0] * signature
-    residual = y - band.synthesize(gain, atoms)
+    residual = band.subtract(y, gain, atoms)
     return Fit(support, atoms, gain, residual, energy(residual, 2))
 
 

@@ -72,7 +72,9 @@ class DictionaryUpdate(nn.Module):
         signature = None if track is None else track.signature
         if track is None and rules.pairing is not None:
             signature = rules.pairing(arrays, correlation, score[:, 1:-1].argmax(1) + 1)
-        score = score if signature is None else signature.score(score, correlation, 0)
+            score = signature.score(score, signature.matching(arrays.first, 0) @ dictionary.initial.T)
+        elif signature is not None:
+            score = signature.score(score, signature.matching(correlation.mT, 0))
         best = score[:, 1:-1].argmax(1) + 1
         first = read_peak(score, best, dictionary.cos_angles[columns], rules.interpolate_peaks).clamp(-1, 1)
         first_peak = pick(score, best)
@@ -87,7 +89,7 @@ class DictionaryUpdate(nn.Module):
         # Step 6: the second angle.
         correlation = correlate(arrays, 1, columns, track, rules)
         score = energy(correlation)
-        score = score if signature is None else signature.score(score, correlation, 1)
+        score = score if signature is None else signature.score(score, signature.matching(correlation.mT, 1))
         best = torch.where(allowed, score, -1)[:, 1:-1].argmax(1) + 1
         second, second_peak = read_peak(score, best, grid, rules.interpolate_peaks), pick(score, best)
         weights = torch.where(allowed, score / nonzero(second_peak)[:, None], 0) ** 4

@@ -31,10 +31,13 @@ class Signature:
     tones: tuple[Tensor, Tensor]
     focus: Tensor
 
-    def score(self, total: Tensor, correlation: Tensor, which: int) -> Tensor:
-        """[trials, columns], from subarray `which`'s `correlation` [trials, columns, subcarriers] and its power."""
-        matching = power((self.tones[which].conj()[:, None] @ correlation.mT)[:, 0])
-        return total.lerp(matching, self.focus[:, None])
+    def matching(self, signal: Tensor, which: int) -> Tensor:
+        """The part [trials, ...] of subarray `which`'s `signal` [trials, subcarriers, ...] that has the tone."""
+        return (self.tones[which].conj()[:, None] @ signal)[:, 0]
+
+    def score(self, total: Tensor, matching: Tensor) -> Tensor:
+        """[trials, columns], from each column's `total` power and its `matching` correlation."""
+        return total.lerp(power(matching), self.focus[:, None])
 
     @property
     def noise_terms(self) -> Tensor:

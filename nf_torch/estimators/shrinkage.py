@@ -103,7 +103,7 @@ class GainShrinkage(nn.Module):
         split = Split.of(observation, fit)
         # A rest that outweighs the tone is the path's own, and giving it back would find the same path again.
         leak = (2 * self.leak(split.features)).tanh() * (2 * split.purity[..., None]).clamp_max(1) ** 2
-        return fit.residual + observation.band.synthesize(leak * split.rest, fit.atoms)
+        return observation.band.subtract(fit.residual, -leak * split.rest, fit.atoms)
 
     def forward(self, observation: Observation, fit: Fit, weight: Tensor) -> Tensor:
         """The final gains [trials, paths, subcarriers], given the layers' `weight` [trials, paths] on each path."""

@@ -56,6 +56,10 @@ class Band:
         """The sum of paths [trials, subcarriers, antennas], from `gain` [trials, paths, subcarriers]."""
         return self._weights(gain).mT @ atoms.flatten(1, 2)
 
+    def subtract(self, signal: Tensor, gain: Tensor, atoms: Tensor) -> Tensor:
+        """`signal` minus what `synthesize` gives, in one pass."""
+        return torch.baddbmm(signal, self._weights(gain).mT, atoms.flatten(1, 2), alpha=-1)
+
     def collapse(self, gain: Tensor, signal: Tensor) -> Tensor:
         """The adjoint of `synthesize` in its atoms: [trials, nodes, paths, antennas]."""
         return (self._weights(gain.conj()) @ signal).unflatten(1, (len(self.wavenumbers), gain.shape[1]))
