@@ -1,0 +1,2 @@
+_target_: examples.my_estimator.DelayFilter
+num_delays: 4
