@@ -116,6 +116,7 @@ class CoherentDLOMP(Unfoldable):
         return replace(estimate, h=estimate.h * gains)
 
     def pursue(self, observation: Observation) -> Estimate:
+        observation = replace(observation, front_end=observation.front_end.like(observation.y))
         with torch.no_grad():
             weights = column_weights(observation, bank_of(observation).spectrum)
         observation = replace(observation, column_weights=weights)

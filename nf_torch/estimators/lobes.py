@@ -102,8 +102,10 @@ def better_lobes(observation: Observation, fit: Fit, refit: Refit) -> tuple[Tens
     """The trials in which other lobes suit the last path and its neighbour better, and their new supports."""
     overlap, partner = overlaps(observation, fit, 4)[:, -1].max(1)
     trials = where_true(overlap > NEAR)
-    if len(trials) == 0:
-        return trials, fit.support[trials]
+    front_end = observation.front_end
+    # Combiners that change with the trial are random and have no lobes; copying them for each start is dear.
+    if len(trials) == 0 or (front_end.matrix is not None and not front_end.is_shared):
+        return trials[:0], fit.support[:0]
     observation, fit, count = observation[trials], fit[trials], len(trials)
     each = observation[repeated(count, len(STARTS), trials.device)]
     screened = best_of(

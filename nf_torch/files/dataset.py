@@ -107,7 +107,9 @@ class DataSet:
 
     def _front_end(self, start: int, stop: int) -> FrontEnd:
         if "combiner" in self._arrays:
-            return FrontEnd(self.system, combiner=self._read("combiner", start, stop, torch.complex128))
+            front_end = FrontEnd(self.system, combiner=self._read("combiner", start, stop, torch.complex128))
+            front_end.is_shared = self._arrays["combiner"].sizes[TRIAL] == 1
+            return front_end
         if "antenna_indices" in self._arrays:
             indices = self._indices(start, stop)
             mask = indices.new_zeros(len(indices), self.system.num_antennas).scatter(1, indices, 1)

@@ -67,7 +67,9 @@ class _RandomFrontEnd(FrontEnd):
         return {self._argument: np.stack([self._draw(generator) for generator in draws.generators("front_end")])}
 
     def for_draws(self, draws: Draws) -> FrontEnd:
-        return FrontEnd(self.system, **self._draw_all(draws if self.per_trial else Draws(draws.seed)))
+        drawn = FrontEnd(self.system, **self._draw_all(draws if self.per_trial else Draws(draws.seed)))
+        drawn.is_shared = not self.per_trial
+        return drawn
 
 
 class RandomSelection(_RandomFrontEnd):

@@ -27,6 +27,7 @@ class FrontEnd:
         antennas: [1 or trials, used], the antennas that contribute.
         matrix: [1 or trials, measurements, antennas], or None for a selection.
         gains: [antennas], a factor on each antenna of a selection; see `with_gains`.
+        is_shared: Whether one Φ serves all trials. Unlike `num_trials`, it survives taking one trial out.
     """
 
     def __init__(self, system: System, *, antenna_mask: Any = None, combiner: Any = None) -> None:
@@ -39,6 +40,7 @@ class FrontEnd:
         else:
             self.antennas = torch.arange(system.num_antennas)[None]
         self.gains: Tensor | None = None
+        self.is_shared = self.num_trials == 1
         self.has_two_subarrays = _are_two_runs(self.antennas)
 
     @property
@@ -69,6 +71,12 @@ class FrontEnd:
         """The same front end for a `system` with the same array and another band."""
         other = copy.copy(self)
         other.system = system
+        return other
+
+    def like(self, signal: Tensor) -> Self:
+        """The same front end with its matrix in the type and on the device of `signal`, to spare later conversions."""
+        other = copy.copy(self)
+        other.matrix = None if self.matrix is None else self.matrix.to(signal)
         return other
 
     def with_gains(self, gains: Tensor) -> Self:
