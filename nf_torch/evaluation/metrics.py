@@ -68,10 +68,12 @@ def path_errors(system: System, estimate: Estimate, paths: Paths) -> dict[str, V
     """The "angle" (degrees) and "distance" (m) errors of "matched" paths, each [trials, true paths].
 
     Estimated and true paths are paired one to one for the least total error in cos θ. A true path
-    left without a partner is NaN. Distances beyond the searched range count as its far end.
+    left without a partner is NaN. Distances beyond the searched range count as its far end. Where
+    the estimate has standard errors, "..._covered" says whether its 95% interval holds the truth.
     """
     from scipy.optimize import linear_sum_assignment  # Slow to import, and `import nf_torch` does not need it.
 
+    estimate = estimate.padded(1)
     assert estimate.cos_angle is not None and estimate.distance is not None
     found, found_distance, true, true_distance = (
         tensor.detach().cpu().double().numpy()
@@ -79,11 +81,19 @@ def path_errors(system: System, estimate: Estimate, paths: Paths) -> dict[str, V
     )
     farthest = np.maximum(system.distance_range[1], true_distance.max(1))
     angle, distance = np.full((2, *true.shape), np.nan)
+    partners = np.full(true.shape, -1)
     for trial, gaps in enumerate(np.abs(true[:, :, None] - found[:, None])):
         rows, columns = linear_sum_assignment(np.nan_to_num(gaps, nan=10))
+        partners[trial, rows] = columns
         angle[trial, rows] = np.arccos(found[trial, columns].clip(-1, 1)) - np.arccos(true[trial, rows])
         distance[trial, rows] = np.minimum(found_distance[trial, columns], farthest[trial]) - true_distance[trial, rows]
-    return {"angle": np.degrees(np.abs(angle)), "distance": np.abs(distance), "matched": 1.0 - np.isnan(angle)}
+    errors = {"angle": np.degrees(np.abs(angle)), "distance": np.abs(distance), "matched": 1.0 - np.isnan(angle)}
+    for name, value, truth in (("cos_angle", found, true), ("distance", found_distance, true_distance)):
+        if (deviation := getattr(estimate, f"{name}_std")) is not None:
+            miss = np.abs(np.take_along_axis(value, partners, 1) - truth)
+            covered = miss <= 1.96 * np.take_along_axis(deviation.numpy(force=True), partners, 1)
+            errors[f"{name}_covered"] = np.where(np.isnan(angle), np.nan, covered)
+    return errors
 
 
 def position_within_range(system: System, estimate: Estimate) -> Tensor:

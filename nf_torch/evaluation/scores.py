@@ -65,4 +65,11 @@ def summarise(scores: Scores, reference: Scores | None) -> Row:
     return row
 
 
-AVERAGED = {"num_paths": "mean_paths", "explained": "explained", "matched": "matched_paths", "sum_rate": "sum_rate"}
+AVERAGED = {
+    "num_paths": "mean_paths",
+    "explained": "explained",
+    "matched": "matched_paths",
+    "sum_rate": "sum_rate",
+    "cos_angle_covered": "angle_coverage",
+    "distance_covered": "distance_coverage",
+}

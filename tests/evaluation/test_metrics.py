@@ -38,3 +38,11 @@ def test_paths_are_matched_by_angle_in_any_order():
     errors = path_errors(SMALL, found, true)
     np.testing.assert_allclose(errors["angle"], [[1, 0, np.nan]], atol=1e-4)
     np.testing.assert_allclose(errors["distance"], [[8, 0.5, np.nan]])
+
+
+def test_coverage_follows_the_matched_path():
+    true = nf.Paths(torch.tensor([[0.0, 0.5]]), torch.tensor([[2.0, 3]]), torch.zeros(1, 2), torch.ones(1, 2))
+    found = nf.Estimate(
+        H[:1], torch.tensor([[0.5, 0.0]]), torch.tensor([[3.5, 2.5]]), distance_std=torch.tensor([[0.3, 0.2]])
+    )
+    assert path_errors(SMALL, found, true)["distance_covered"].tolist() == [[0, 1]]
