@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
+
+torch.set_num_threads(1)  # The tests run in two processes.
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -7,4 +7,4 @@ defaults:
 title: Table II, 3 paths
 baselines: [dlomp_unfolded, dlomp, pomp_uniform, pomp_nonuniform, genie_ls]
 snr_db: [-20, -10, 0, 10, 20, 30]
-trials: 1000
+trials: 500

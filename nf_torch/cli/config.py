@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -66,6 +67,10 @@ class Composer:
         kept = [override for override in self.overrides if override.partition("=")[0].lstrip("+") != key]
         return Composer(self.name, [*kept, f"{key}={value}"])
 
+    def sets(self, *keys: str) -> bool:
+        """Whether the user typed one of these top-level `keys`, or a key under it."""
+        return any(re.split(r"[.=]", override.lstrip("+"))[0] in keys for override in self.overrides)
+
     def compose(self) -> Config:
         """The whole config. The estimator's `name` defaults to that of its file."""
         composed = hydra.compose(self.name, list(self.overrides), return_hydra_config=True)
@@ -73,6 +78,10 @@ class Composer:
         OmegaConf.set_struct(composed, False)
         del composed["hydra"]
         config = _plain(composed)
+        if "experiment" in config:
+            raise InputError(
+                "Hydra sees no header in the experiment's file; start it with '# @package _global_', and no byte-order mark."
+            )
         defaults = _defaults(self.name)
         check_keys("", config, defaults)
         for key, default in defaults.items():

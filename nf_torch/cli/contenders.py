@@ -81,12 +81,16 @@ def _contender(section: Config, config: Config, source: Source) -> Contender:
 
 def build_contenders(config: Config, source: Source) -> list[Contender]:
     """The main estimator, its classical mode if it is unfolded, then the baselines. Each name comes once."""
-    listed = [_contender(section, config, source) for section in _sections(config)]
+    sections = _sections(config)
+    listed = [_contender(dict(section), config, source) for section in sections]
     main = listed[0]
     names = [contender.name for contender in listed]
-    for name, entry in zip(names[1:], as_list(config["baselines"]), strict=True):
+    for name, section, entry in zip(names[1:], sections[1:], as_list(config["baselines"]), strict=True):
         if isinstance(entry, dict) and names.count(name) > 1:
             raise InputError(f"Two estimators are called {name}; add a name of its own to the baseline.")
+        if name == main.name and section != sections[0]:
+            remedy = f"'baselines=[{{estimator:{entry},name:default}}]' keeps it"
+            warnings.warn(f"The main estimator replaces the baseline {name}; {remedy}.", InputWarning, stacklevel=2)
     if isinstance(main.estimator, Unfoldable) and main.estimator.mode == "unfolded":
         name = main.name.replace(UNFOLDED, "") if UNFOLDED in main.name else f"{main.name}_classical"
         listed.insert(1, Contender(name, main.estimator.classical(), main.front_end))
@@ -97,9 +101,8 @@ def build_contenders(config: Config, source: Source) -> list[Contender]:
         )
         if name in [contender.name for contender in listed]:
             raise InputError(f"Two estimators are called {name}; give the file of estimates another name.")
-        path = str(options.get("path"))
-        stored = StoredEstimates(name, source.system, source.num_trials, path, options.get("key"), options.get("axes"))
-        listed.append(Contender(str(name), stored))
+        options = {**options, "path": str(options.get("path")), "conjugate": config["data"]["conjugate"]}
+        listed.append(Contender(str(name), StoredEstimates(name, source.system, source.num_trials, **options)))
 
     refine = check_flag("refine", config["refine"])
     contenders: dict[str, Contender] = {}

@@ -29,7 +29,7 @@ INTERRUPTED = 130
 def quoted(argument: str, multirun: bool) -> str:
     """Quote a path for Hydra, whose grammar refuses spaces, accents, brackets and = in bare values."""
     key, _, value = argument.partition("=")
-    if not TEXT_KEYS.fullmatch(key) or value in ("", "null") or value[0] in "'\"" or "${" in value:
+    if not TEXT_KEYS.fullmatch(key) or value in ("", "null") or value[0] in "'\"{" or "${" in value:
         return argument
     values = value.split(",") if multirun and not os.path.exists(value) else [value]
     return f"{key}={','.join(QuotedString(text, Quote.single).with_quotes() for text in values)}"
@@ -43,6 +43,8 @@ def one_line(error: BaseException) -> str:
         return f"There is no {group} called {name}; choose from {', '.join(error.options)}."
     if isinstance(error, OverrideParseException):
         return f"Cannot read {error.override}; write key=value, and lists as 'key=[1,2]'."
+    if isinstance(error, UnicodeDecodeError):
+        return "A config file is not in UTF-8; save it again with that encoding."
     if isinstance(error, yaml.YAMLError):
         return f"A config file is not valid YAML ({text}); correct it."
     if unknown := re.match(r"Could not override '(.+?)'", text):
@@ -68,10 +70,18 @@ def _show_warning(message: Warning | str, category: type[Warning], *place: Any) 
 
 
 @contextmanager
-def _short_errors() -> Iterator[None]:
+def _short_errors(*more: type[Exception]) -> Iterator[None]:
     try:
         yield
-    except (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, OSError) as error:
+    except (
+        InputError,
+        HydraException,
+        OmegaConfBaseException,
+        yaml.YAMLError,
+        UnicodeDecodeError,
+        OSError,
+        *more,
+    ) as error:
         sys.exit(f"error: {one_line(error)}")
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
@@ -83,11 +93,17 @@ def launch(config_name: str, job: Callable[[Composer], None]) -> None:
     def task(_: DictConfig) -> None:
         with _short_errors(), warnings.catch_warnings():
             warnings.showwarning = _show_warning  # type: ignore[assignment]
-            job(Composer.of_job())
+            try:
+                job(Composer.of_job())
+            except (InputError, UnicodeDecodeError, OmegaConfBaseException):
+                raise
+            except ValueError as error:
+                raise RuntimeError("The job failed; the cause is above.") from error
 
     multirun = bool({"-m", "--multirun"} & set(sys.argv))
     sys.argv[1:] = [quoted(argument, multirun) for argument in sys.argv[1:]]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Or Hydra prints the error itself, with a traceback.
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's kill is a Ctrl-C.
-    with _short_errors():
+    # Hydra meets some wrong overrides with a plain ValueError. One from the job is a bug, and keeps its traceback.
+    with _short_errors(ValueError):
         hydra.main(str(bundled("conf")), config_name, version_base="1.3")(task)()

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from nf_torch.cli.config import Composer, Config, as_list, output_folder
 from nf_torch.cli.entry import launch
+from nf_torch.cli.inputs import earlier_outputs, fingerprints
 from nf_torch.cli.report import Report
 from nf_torch.cli.tasks import build_steps
 from nf_torch.errors import check_flag
@@ -19,17 +20,6 @@ def main() -> None:
     """Compare estimators as the command line asks."""
     with joined() as processes:
         launch("evaluate", Evaluation(processes, Report(quiet=not processes.is_first)).run)
-
-
-def _fingerprints(config: Config) -> dict[str, str]:
-    """The size and age of each input file: enough to notice that a resumed run would read another."""
-    paths = {"data.path": config["data"]["path"], "checkpoint": config["checkpoint"]}
-    paths |= {
-        f"estimates.{name}": entry.get("path") if isinstance(entry, dict) else entry
-        for name, entry in config["estimates"].items()
-    }
-    files = {key: Path(str(path)).expanduser() for key, path in paths.items()}
-    return {key: f"{file.stat().st_size} {file.stat().st_mtime_ns}" for key, file in files.items() if file.is_file()}
 
 
 @dataclass(frozen=True)
@@ -50,11 +40,14 @@ class Evaluation:
             self._study(composer, config, folder)
 
     def _start(self, config: Config, folder: Path) -> Results:
-        fresh = Results(config=json.loads(json.dumps(config)), inputs=_fingerprints(config))
-        overwrite = check_flag("overwrite", config["overwrite"])
-        return self.processes.from_first(
-            start_or_resume(folder, fresh, overwrite) if self.processes.is_first else fresh
-        )
+        results = Results(config=json.loads(json.dumps(config)), inputs=fingerprints(config))
+        overwrite, stale = check_flag("overwrite", config["overwrite"]), earlier_outputs(config, folder)
+        if self.processes.is_first:
+            results = start_or_resume(folder, results, overwrite)
+            if overwrite and (folder / "results.json").exists():
+                for path in stale:  # They would pass for the new run's.
+                    path.unlink()
+        return self.processes.from_first(results)
 
     def _studies(self, composer: Composer, config: Config, folder: Path) -> None:
         """Run each experiment that `studies` names in a folder of its own, and gather their rows."""
@@ -78,6 +71,10 @@ class Evaluation:
         report, (steps, source) = self.report, build_steps(composer, config, folder, self.processes)
         results, points = self._start(config, folder), sum(len(step.snrs) for step in steps)
         report.describe(source)
+        if source.front_end is None and composer.sets("snr_db", "front_end"):
+            report.say(
+                "note: The file has pilots, so snr_db and front_end do nothing; data.keys.y=none simulates new ones."
+            )
         if isinstance(source.origin, DataSet) and self.processes.is_first:
             source.origin.check_fit()
         if results.finished:

@@ -76,6 +76,10 @@ def build_steps(composer: Composer, config: Config, folder: Path, processes: Pro
         raise InputError("A sweep needs a key and values; give both, such as sweep.key=num_paths 'sweep.values=[1,2]'.")
     if key == "snr_db":
         raise InputError("Every run sweeps the SNR already; give 'snr_db=[0,10]' in place of sweep.key=snr_db.")
+    if key == "estimator":
+        raise InputError(
+            "Estimators are compared within a run; give 'baselines=[a,b]' in place of sweep.key=estimator."
+        )
     # Resuming tells the points apart by their values.
     values = config["sweep"]["values"] = [value for index, value in enumerate(values) if value not in values[:index]]
     steps = [

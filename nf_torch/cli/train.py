@@ -8,12 +8,22 @@ from nf_torch.cli.build import build_device, build_source, told_paths
 from nf_torch.cli.config import Composer, Config, check_keys, output_folder
 from nf_torch.cli.contenders import build_estimator
 from nf_torch.cli.entry import launch
+from nf_torch.cli.inputs import fingerprints
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.unfolding import Unfoldable
 from nf_torch.training.examples import Examples
 from nf_torch.training.losses import validation_errors
 from nf_torch.training.recipe import Recipe
+
+FIXED_TRAINER_KEYS = (
+    "accumulate_grad_batches",
+    "check_val_every_n_epoch",
+    "limit_train_batches",
+    "limit_val_batches",
+    "precision",
+    "val_check_interval",
+)
 
 
 def main() -> None:
@@ -33,7 +43,7 @@ def _set_up(config: Config) -> Config:
     set_up = json.loads(json.dumps({key: config[key] for key in config if key not in ("output_dir", "overwrite")}))
     for section, key in ((set_up["data"], "path"), (set_up, "checkpoint")):
         section[key] = section[key] and Path(str(section[key])).name
-    return set_up
+    return set_up | {"inputs": fingerprints(config)}
 
 
 def _start_calibration(estimator: object, examples: Examples) -> None:
@@ -60,6 +70,8 @@ def _job(composer: Composer) -> None:
 
     settings = dict(config["trainer"])
     check_count("trainer.max_epochs", settings.get("max_epochs"))
+    if fixed := sorted(set(settings) & set(FIXED_TRAINER_KEYS)):
+        raise InputError(f"trainer.{fixed[0]} cannot be changed, as each epoch's checkpoint relies on it; remove it.")
     if settings.get("accelerator") == "auto":
         settings["accelerator"] = build_device("auto").type
     folder = output_folder(config)

@@ -23,7 +23,7 @@ from nf_torch.evaluation.processes import Processes
 from nf_torch.evaluation.scores import Scores, score, summarise, to_values
 from nf_torch.evaluation.sources import Source, Trials
 from nf_torch.files.dataset import DataSet
-from nf_torch.files.estimates import EstimateWriter
+from nf_torch.files.estimates import EstimateWriter, StoredEstimates
 from nf_torch.files.results import Outcome
 
 Advance = Callable[[int], None]
@@ -104,7 +104,7 @@ class Comparison:
         if not self.processes.is_first:
             return Outcome()
         if self.export_format is not None and self.folder is not None:
-            stem = "data" if self.source.front_end is None else f"data_{snr_db:g}dB"
+            stem = "exported" if self.source.front_end is None else f"data_{snr_db:g}dB"
             export(self.source, self.batches, snr_db, self.folder / f"{stem}.{self.export_format}")
         for name in list(self._writers):
             self._writers.pop(name).write(self.estimate_formats)
@@ -161,11 +161,11 @@ class Comparison:
                     scores["sum_rate"] = to_values(sum_rate(estimate.h, trials.h, users, snr_db))
                     if name == contenders[0].name:
                         scores["perfect_sum_rate"] = to_values(sum_rate(trials.h, trials.h, users, snr_db))
-                yield name, scores, estimate.map(Tensor.cpu) if self._keeps_estimates else None
+                yield name, scores, estimate.map(Tensor.cpu) if self._keeps(contender) else None
 
-    @property
-    def _keeps_estimates(self) -> bool:
-        return self.folder is not None and self.source.front_end is None
+    def _keeps(self, contender: Contender) -> bool:
+        computed = not isinstance(contender.estimator, StoredEstimates)
+        return computed and self.folder is not None and self.source.front_end is None
 
     def _writer(self, name: str) -> EstimateWriter:
         data = self.source.origin

@@ -60,15 +60,24 @@ class StoredEstimates(nn.Module):
     Args:
         key: Their name in the file. Default: h, or the file's only array that is large enough.
         axes: Their order of axes. Default: trial, subcarrier, antenna.
+        conjugate: Whether the run's data file is conjugated on reading, and so its estimates must be.
     """
 
     def __init__(
-        self, name: str, system: System, trials: int, path: str, key: str | None = None, axes: object = None
+        self,
+        name: str,
+        system: System,
+        trials: int,
+        path: str,
+        key: str | None = None,
+        axes: object = None,
+        conjugate: bool = False,
     ) -> None:
         super().__init__()
+        self._conjugate = conjugate
         variables = list_variables(Path(path).expanduser())
         large = [each for each in variables if each.size >= trials * system.num_subcarriers * system.num_antennas]
-        variable = find(variables, key or "h", f"estimates.{name}.key") or (
+        variable = find(variables, str(key or "h"), f"estimates.{name}.key") or (
             large[0] if len(large) == 1 and not key else None
         )
         if variable is None:
@@ -84,4 +93,5 @@ class StoredEstimates(nn.Module):
 
     def forward(self, start: int, stop: int) -> Estimate:
         """The estimates of these trials."""
-        return Estimate(torch.from_numpy(np.array(self._array.read(start, stop), np.complex128, order="C")))
+        h = torch.from_numpy(np.array(self._array.read(start, stop), np.complex128, order="C"))
+        return Estimate(h.conj_physical() if self._conjugate else h)

@@ -55,10 +55,12 @@ class System:
         if self.antenna_spacing is not None:
             plain["antenna_spacing"] = check_positive("antenna_spacing", self.antenna_spacing)
         if self.subcarrier_offsets is not None:
-            given = np.ravel(self.subcarrier_offsets).tolist()
+            given = [
+                check_number("subcarrier_offsets", value) for value in np.array(self.subcarrier_offsets, object).ravel()
+            ]
             if not given or len(set(given)) < len(given):
                 raise InputError("subcarrier_offsets is empty or repeats a value; give each subcarrier once.")
-            plain["subcarrier_offsets"] = tuple(check_number("subcarrier_offsets", offset) for offset in given)
+            plain["subcarrier_offsets"] = tuple(given)
             plain["num_subcarriers"] = len(given)
         if np.abs(self.offsets).max() > self.carrier_frequency / 2:
             raise InputError(

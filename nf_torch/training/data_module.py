@@ -6,6 +6,7 @@ import lightning
 import torch
 from torch.utils.data import DataLoader
 
+from nf_torch.errors import InputError
 from nf_torch.training.examples import Examples, Group
 
 
@@ -16,6 +17,8 @@ class ChannelData(lightning.LightningDataModule):
         super().__init__()
         self.examples = examples
         self.validation = examples.validation_groups()
+        if not any(group.pilots.y.any() for group in self.validation):
+            raise InputError("The file's last trials, which validate, are all zero; remove the blocked users from it.")
 
     def _step(self, step_in_epoch: int) -> list[Group]:
         assert self.trainer is not None

@@ -63,6 +63,7 @@ def _earlier_run(folder: Path, set_up: dict[str, Any]) -> dict[str, Any] | None:
         raise InputError(f"{folder} holds the best.ckpt of another run; {remedy}")
     last = read_checkpoint(folder / "last.ckpt")
     changed = [key for key, value in last["training"].items() if key != "trainer" and set_up.get(key) != value]
+    changed = ["input file" if key == "inputs" else key for key in changed]
     if changed or "optimizer_states" not in last:
         raise InputError(f"{folder} holds a run with another {changed[0] if changed else 'last.ckpt'}; {remedy}")
     return last

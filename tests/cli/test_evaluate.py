@@ -73,6 +73,7 @@ def test_every_front_end_config_runs_and_skips_what_it_cannot_serve(evaluate, fr
         ("snr_db=[]", "one or more values"),
         ("snr_db=0,10", "'snr_db=[0,10]'"),
         ("snr_db=[0,10", "Cannot read"),
+        ("estimator=null", "correct the config"),
         ("trials=0", "at least 1"),
         ("num_paths=many", "or auto"),
         ("refine=maybe", "true or false"),

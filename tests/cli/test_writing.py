@@ -36,7 +36,10 @@ def test_another_programs_estimates_are_scored(evaluate, tmp_path):
 def test_estimates_return_in_the_files_convention(evaluate, tmp_path):
     arrays = clean_arrays()
     np.savez(tmp_path / "a.npz", **arrays | {"y": arrays["y"].conj(), "h": arrays["h"].conj()})
-    h = np.load(evaluate("data.path=a.npz", "data.conjugate=true").folder / "estimates_dlomp.npz")["h"]
+    arguments = ("data.path=a.npz", "data.conjugate=true", "baselines=[]")
+    written = evaluate(*arguments).folder / "estimates_dlomp.npz"
+    assert evaluate(*arguments, f"+estimates.same={written}").rows["same"]["gap_db"] == pytest.approx(0, abs=1e-4)
+    h = np.load(written)["h"]
     assert np.linalg.norm(h.conj() - arrays["h"]) < 0.15 * np.linalg.norm(h)
 
 
@@ -63,3 +66,30 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 def test_help_explains_the_keys(evaluate):
     run = evaluate("--help")
     assert run.code == 0 and "data.path=FILE" in run.out and "Examples:" in run.out
+
+
+def test_an_input_is_never_replaced_and_old_outputs_do_not_linger(evaluate, tmp_path):
+    np.savez(tmp_path / "a.npz", **clean_arrays())
+    first = evaluate("data.path=a.npz", "baselines=[ls]", "export=npz")
+    exported = first.folder / "exported.npz"
+    assert "another output_dir" in evaluate(f"data.path={exported}", "overwrite=true", folder=first.folder).error
+    assert exported.exists()
+    np.savez(tmp_path / "a.npz", **clean_arrays(paths=2))
+    assert "another data.path" in evaluate("data.path=a.npz", "baselines=[ls]", "export=npz", folder=first.folder).error
+    evaluate("data.path=a.npz", "baselines=[]", "overwrite=true", folder=first.folder)
+    assert [path.name for path in first.folder.glob("*.npz")] == ["estimates_dlomp.npz"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("# @package _global_\ntrials: 2\n".encode("utf-16"), "UTF-8"),
+        (b"trials: 2\n", "# @package _global_"),
+        (b"# @package _global_\ntrials: [2\n", "not valid YAML"),
+        (b"# @package _global_\ndata:\n  pth: a\n", "did you mean path"),
+    ],
+)
+def test_a_faulty_yaml_file_gets_one_line(evaluate, tmp_path, content, message):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / "mine.yaml").write_bytes(content)
+    assert message in evaluate(f"--config-dir={tmp_path}", "experiment=mine").error

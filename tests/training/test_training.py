@@ -98,6 +98,8 @@ def test_training_on_a_file(train, tmp_path, left_out):
     run = train(f"data.path={tmp_path / 'data.npz'}", "trainer.max_epochs=1")
     checkpoint = torch.load(run.folder / "best.ckpt", weights_only=True)
     assert checkpoint["training"]["data"]["path"] == "data.npz" and checkpoint["score"]["validation_db"] < -1
+    np.savez(tmp_path / "data.npz", **clean_arrays(trials=10))
+    assert "another input file" in train(f"data.path={tmp_path / 'data.npz'}", folder=run.folder).error
 
 
 @pytest.mark.parametrize(
