@@ -80,7 +80,7 @@ class Composer:
         config = _plain(composed)
         if "experiment" in config:
             raise InputError(
-                "Hydra sees no header in the experiment's file; start it with '# @package _global_', and no byte-order mark."
+                "Hydra sees no header in the experiment; start it with '# @package _global_' and no byte-order mark."
             )
         defaults = _defaults(self.name)
         check_keys("", config, defaults)

@@ -15,9 +15,10 @@ from nf_torch.estimators.estimate import Estimate
 from nf_torch.estimators.fit import Fit, Support, fit_gains
 from nf_torch.estimators.gauss_newton import descend, standard_errors
 from nf_torch.estimators.grids import angle_grid
-from nf_torch.estimators.lobes import better_lobes, without_patchwork
+from nf_torch.estimators.lobes import better_lobes
 from nf_torch.estimators.misfit import looks_incoherent
 from nf_torch.estimators.observation import Observation
+from nf_torch.estimators.patchwork import without_patchwork
 from nf_torch.estimators.pursuit import Group, PathCount, noise_peak, to_estimate
 from nf_torch.estimators.revision import Reviser, latest
 from nf_torch.estimators.soft_paths import SoftPaths
@@ -27,7 +28,7 @@ from nf_torch.physics.steering import carrier_steering
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
 from nf_torch.tensors import energy, nonzero
 
-# A new path must explain ln(M P) and this many noise variances. At 8, false paths cost 2 dB.
+# A new path must explain ln(M P) and this many noise variances. With fewer, false paths raise the mean error.
 THRESHOLD_MARGIN = 11.0
 # The same for free gains, in standard normal units. Noise peaks higher off the grid than on it.
 FREE_GAIN_SCORE = 5.5
@@ -37,6 +38,7 @@ PROMISE = 0.7
 PASSES = 4
 # With more paths than this, restarting costs much and the channel is seldom what the model says.
 MOST_PATHS_RESTARTED = 6
+# A path may come this near, as a share of the least distance searched.
 NEAREST_SHARE = 2 / 3
 
 

@@ -16,8 +16,7 @@ from torch import Tensor
 from nf_torch.estimators.fit import Fit, Support
 from nf_torch.estimators.observation import Observation
 from nf_torch.physics.geometry import seen_from, triangulate
-from nf_torch.physics.steering import carrier_steering, sum_of_paths
-from nf_torch.tensors import energy, nonzero, pick, power, scaled, where_true
+from nf_torch.tensors import energy, nonzero, pick, where_true
 
 Refit = Callable[[Observation, Support, int], Fit]
 """From a support towards the nearest minimum, in at most so many steps."""
@@ -33,11 +32,6 @@ STARTS = (
     *((EXCHANGED, old, new) for old, new in product((-0.75, -0.25, 0.25, 0.75), repeat=2)),
 )
 SCREENING_STEPS = 3
-# So many paths in one beam and at one delay are taken for a patchwork, unless one has this share of their energy.
-PILE = 4
-DOMINANT = 0.75
-# One path fewer suffices if they cancel on the subarrays, and have this many times that power in the gap.
-SWELLING = 3
 FINALISTS = 3
 FINAL_STEPS = 10
 
@@ -114,32 +108,3 @@ def better_lobes(observation: Observation, fit: Fit, refit: Refit) -> tuple[Tens
     best = best_of(refit(observation[repeated(count, FINALISTS, trials.device)], screened.support, FINAL_STEPS), count)
     wins = where_true(best.cost < fit.cost - 0.5 * fit.noise_level(observation))
     return trials[wins], best.support[wins]
-
-
-def without_patchwork(observation: Observation, fit: Fit, h: Tensor) -> Tensor:
-    """`h`, in the input's scale, with any pile of paths faded out away from the two subarrays.
-
-    A pile remains where no few paths fit, as when a reflection reaches only part of the array. It
-    says nothing of the antennas in the gap, and zero is the better guess there.
-    """
-    if fit.support.num_paths < PILE - 1 or not observation.front_end.has_two_subarrays:
-        return h
-    identity = torch.eye(fit.support.num_paths, dtype=fit.cost.dtype, device=h.device)
-    linked = ((overlaps(observation, fit, 4) > NEAR) + identity).matrix_power(4).clamp_max(1)
-    strength = fit.path_energy.detach()
-    minor = strength < DOMINANT * (linked @ strength[..., None])[..., 0]
-    if len(trials := where_true(((linked.sum(2) >= PILE - 1) & minor).any(1))) == 0:
-        return h
-    observation, fit, linked, system = observation[trials], fit[trials], linked[trials], observation.system
-    support, antennas = fit.support, observation.front_end.antennas.to(h.device)
-    away = (torch.arange(h.shape[2], device=h.device)[:, None] - antennas[:, None]).abs().amin(2).to(strength)
-    atoms = carrier_steering(system, support.cos_angle, support.inverse_distance)
-    cluster = power(linked.to(atoms) @ (fit.gain[..., fit.gain.shape[2] // 2, None] * atoms)).detach()
-    seen, unseen = (
-        (cluster * where).sum(2) / nonzero(where.sum(2)) for where in (away[:, None] == 0, away[:, None] > 0)
-    )
-    piled = minor[trials] & (linked.sum(2) + (unseen > SWELLING * seen) >= PILE)
-    pile = sum_of_paths(
-        system, support.cos_angle, support.inverse_distance, scaled(fit.gain * piled[..., None], observation.scale)
-    )
-    return h.index_add(0, trials, torch.expm1(-(8 * away / antennas.shape[1]).square())[:, None] * pile)
