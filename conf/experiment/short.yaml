@@ -6,5 +6,5 @@ trainer:
 training:
   steps_per_epoch: 80
   learning_rate: 0.03
-  network_learning_rate: 0.01
+  network_learning_rate: 0.003
   validation_trials: 32
