@@ -42,7 +42,7 @@ def position_maps(results: Results) -> tuple[Figure, list[Row]]:
     rows = [row for row in rows if all(row.get(key) == rows[-1].get(key) for key in keys)]
     groups = _grouped(rows)
     lines = max(1, (len(groups) + 1) // 2)
-    figure = new_figure(7.0, 2.3 * lines)
+    figure = new_figure(7.0, 2.2 * lines + 0.8)
     for place, (name, cells) in enumerate(groups.items(), 1):
         first = figure.axes[0] if figure.axes else None
         axes, style = figure.add_subplot(lines, 2, place, sharex=first, sharey=first), line_style(name)
@@ -51,6 +51,7 @@ def position_maps(results: Results) -> tuple[Figure, list[Row]]:
         axes.plot(*ends[:, 0].T, "o", color="black", markerfacecolor="none", markeredgewidth=0.6, label="True")
         axes.plot(*ends[:, 1].T, **{**style, "linestyle": "", "markersize": 2.5})
         axes.set(title=style["label"], xlabel="Along the array (m)", ylabel="Away (m)", aspect="equal")
+        axes.label_outer()
     if rows:
         figure.legend(handles=figure.axes[0].lines[:1], loc="outside lower center")
     return figure, rows

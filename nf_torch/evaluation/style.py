@@ -37,7 +37,19 @@ DASHES = {
     "true_channel": "-.",
     "proposition_1": "--",
 }
-SPARE_COLOURS = ("#1b9e77", "#a6761d", "#e7298a", "#66a61e", "#7570b3", "#d95f02", "#17becf", "#7f0000", "#08306b")
+SPARE_COLOURS = (
+    "#1b9e77",
+    "#a6761d",
+    "#e7298a",
+    "#66a61e",
+    "#7570b3",
+    "#d95f02",
+    "#17becf",
+    "#7f0000",
+    "#08306b",
+    "#bcbd22",
+    "#9400d3",
+)
 SPARE_MARKERS = "hp>d8H1"
 RC: dict[Any, Any] = {
     "font.family": "STIXGeneral",
@@ -62,7 +74,7 @@ def as_text(name: str) -> str:
 def line_style(name: str) -> dict[str, Any]:
     """The keywords for the line of the estimator `name`. Refined, it is dashed with hollow markers."""
     base = name.removesuffix("_refined")
-    number = zlib.crc32(base.encode())
+    number = zlib.adler32(base.encode())
     spare = (as_text(base), SPARE_COLOURS[number % len(SPARE_COLOURS)], SPARE_MARKERS[number % len(SPARE_MARKERS)])
     label, colour, marker = KNOWN.get(base, spare)
     style = {"label": label, "color": colour, "marker": marker, "linestyle": DASHES.get(base, "-")}
