@@ -20,7 +20,8 @@ from nf_torch.tensors import energy, inverse_energy
 
 SAMPLINGS = ("uniform", "nonuniform", "far_field")
 # Correlations are formed in blocks of about this many numbers, which stay in the cache.
-BLOCK = 2**19
+BLOCK = 2**20
+SIGNALS_PER_BLOCK = 512
 
 
 class PolarOMP(Pursuit):
@@ -149,7 +150,9 @@ class PolarOMP(Pursuit):
 
 def _correlation_power(columns: Tensor, signal: Tensor) -> Tensor:
     """Σ_m |columns · signal[t, m]|², [trials, columns], from `signal` [trials, rows, length]."""
-    trials, rows, _ = signal.shape
-    flat = signal.resolve_conj().flatten(0, 1).T
-    width = max(256, BLOCK // flat.shape[1])
-    return torch.cat([energy((block @ flat).view(-1, trials, rows)) for block in columns.split(width)]).T
+    rows, scores = signal.shape[1], []
+    for group in signal.resolve_conj().split(max(8, SIGNALS_PER_BLOCK // rows)):
+        flat = group.flatten(0, 1).T
+        blocks = columns.split(max(256, BLOCK // flat.shape[1]))
+        scores.append(torch.cat([energy((block @ flat).view(-1, len(group), rows)) for block in blocks]).T)
+    return torch.cat(scores)
