@@ -6,6 +6,7 @@ defaults:
   - estimator: dlomp_unfolded
   - trainer: default
   - _self_
+  - optional recipe: ${estimator}
   - experiment: null
   - override hydra/job_logging: disabled
   - override hydra/hydra_logging: disabled
@@ -38,7 +39,8 @@ hydra:
       Trains an unfolded estimator, and writes best.ckpt, last.ckpt and TensorBoard events.
 
       Common keys (write key=value, and quote lists):
-        experiment=smoke               smoke, coherent or calibration. Default: the shipped dlomp_unfolded's set-up
+        estimator=dlomp_unfolded       or dlomp_coherent_unfolded. Each defaults to its shipped weights' set-up
+        experiment=smoke               smoke, short or calibration
         data.path=FILE                 Train on a file in place of drawn channels
         checkpoint=FILE                Start from these weights
         'estimator.frozen=[step]'      Leave groups of parameters alone

@@ -18,6 +18,7 @@ training:
   validation_trials: 100
   # For a simulated array:
   snr_db: [10]
+  energy_db: null
   num_paths: [2]
   num_subcarriers: [16]
   independent_gains_share: 0

@@ -63,6 +63,11 @@ class DelayGrid:
         return phasor(-self.offsets * travel[..., None]) / math.sqrt(len(self.offsets))
 
 
+def chance_purity(subcarriers: int) -> float:
+    """The share of their energy that independent gains can have at their best delay by chance. 1 for very few."""
+    return min((math.log(subcarriers) + 3.5) / subcarriers, 1)
+
+
 def _common_step(offsets: np.ndarray) -> float | None:
     """The frequency step of which all gaps are multiples, if the subcarriers fill an eighth of its lattice."""
     spread = offsets - offsets.min()

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from nf_torch.estimators.delays import delay_grid
+from nf_torch.estimators.delays import chance_purity, delay_grid
 from nf_torch.estimators.subarrays import Subarrays
 from nf_torch.estimators.unfolding import scalar
 from nf_torch.tensors import energy, nonzero, pick, power
@@ -61,5 +61,6 @@ class Pairing(nn.Module):
         lead = arrays.baseline * arrays.dictionary.cos_angles[best] * arrays.system.beam_squint
         first, second = delays.tone(travel), delays.tone(travel - lead)
         # Gains that follow no one delay have a low purity, and keep more of the classical score.
-        purity = power((first.conj() * beam).sum(1)) / nonzero(energy(beam))
+        # On few subcarriers any gains look pure, so there it counts for less.
+        purity = power((first.conj() * beam).sum(1)) / nonzero(energy(beam)) * (1 - chance_purity(beam.shape[1]))
         return Signature((first, second), (FOCUS_PER_PURITY * self.strength * purity).clamp(0, 1))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from nf_torch.estimators.delays import delay_grid
+from nf_torch.estimators.delays import chance_purity, delay_grid
 from nf_torch.estimators.fit import RIDGE, Fit, solve_gram
 from nf_torch.estimators.observation import Observation
 from nf_torch.estimators.unfolding import Correction, log_feature
@@ -101,8 +101,11 @@ class GainShrinkage(nn.Module):
     def residual(self, observation: Observation, fit: Fit) -> Tensor:
         """The residual to search next. It gets back what the paths so far took from the ones still hidden."""
         split = Split.of(observation, fit)
-        # A rest that outweighs the tone is the path's own, and giving it back would find the same path again.
-        leak = (2 * self.leak(split.features)).tanh() * (2 * split.purity[..., None]).clamp_max(1) ** 2
+        # Without a clear delay the rest is the path's own, and giving it back would find the same path again.
+        clear = (5 * (split.purity - chance_purity(fit.gain.shape[2]))).clamp(0, 1)
+        # A leak pays only once the pairing is learned. Until then it rests at 0 with a live gradient, and does not sink.
+        wanted = 2 * self.leak(split.features)
+        leak = torch.where(wanted < 0, wanted - wanted.detach(), wanted.tanh()) * clear[..., None]
         return observation.band.subtract(fit.residual, -leak * split.rest, fit.atoms)
 
     def forward(self, observation: Observation, fit: Fit, weight: Tensor) -> Tensor:

@@ -111,7 +111,7 @@ def arrange(key: str, variable: Variable, orders: Sequence[Names] | None, known:
         readings = _readings(key, variable, (orders or [STANDARD[key]])[0])
         conflict = readings[-1].conflict(known) if readings else None
         cause = f"that reads as {conflict}" if conflict else f"it should be [{', '.join(STANDARD[key])}]"
-        others = _fitting(key, variable, list(itertools.permutations(STANDARD[key]))[::-1], known)
+        others = _fitting(key, variable, [STANDARD[key][::-1], *itertools.permutations(STANDARD[key])], known)
         example = f", such as {_option(others[0])}" if others else f" in data.axes.{key}"
         example += ", or by data.preset=sionna or deepmimo" * (len(variable.shape) > 3 and orders is None)
         raise InputError(f"{stated}: {cause}; make the sizes agree, or give the order of its axes{example}.")

@@ -9,6 +9,7 @@ from statistics import fmean
 import numpy as np
 import pytest
 import torch
+import yaml
 from helpers import SMALL_ARGUMENTS, clean_arrays
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -124,3 +125,17 @@ def test_a_shipped_checkpoint_reproduces_its_score(path):
     assert fmean(errors) == pytest.approx(checkpoint["score"]["validation_db"], abs=0.05)
     assert fmean(errors) < checkpoint["score"]["classical_db"] - 0.3
     assert path.stat().st_size < 2**20 and sum(each.numel() for each in estimator.parameters()) < 10_000
+
+
+@pytest.mark.parametrize("name", ["dlomp_unfolded", "dlomp_coherent_unfolded"])
+def test_the_default_set_up_is_the_one_that_made_the_shipped_weights(command, name):
+    config = yaml.safe_load(command(main, "--cfg=job", f"estimator={name}").out)
+    recorded = torch.load(ROOT / "checkpoints" / f"{name}.ckpt", weights_only=True)["training"]
+    for section in ("training", "trainer", "scenario", "system"):
+        assert recorded[section].items() <= config[section].items()
+
+
+def test_the_coherent_estimator_trains(train):
+    run = train("estimator=dlomp_coherent_unfolded", "trainer.max_epochs=1")
+    score = torch.load(run.folder / "best.ckpt", weights_only=True)["score"]
+    assert score["validation_db"] < score["classical_db"]

@@ -1,8 +1,5 @@
 # @package _global_
-# For train.py: the set-up of the shipped dlomp_coherent_unfolded. It dwells on low SNR, where there is something to learn.
-defaults:
-  - override /estimator: dlomp_coherent_unfolded
-
+# What train.py changes for this estimator. It dwells on low SNR, where there is something to learn.
 scenario:
   max_excess_distance: 40
 
