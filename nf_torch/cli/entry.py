@@ -1,5 +1,6 @@
 """Starts a command under Hydra, and turns a user's mistakes into one line."""
 
+import io
 import os
 import re
 import signal
@@ -100,6 +101,8 @@ def launch(config_name: str, job: Callable[[Composer], None]) -> None:
             except ValueError as error:
                 raise RuntimeError("The job failed; the cause is above.") from error
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console that lacks ° or μ should not end the run.
+        sys.stdout.reconfigure(errors="replace")
     multirun = bool({"-m", "--multirun"} & set(sys.argv))
     sys.argv[1:] = [quoted(argument, multirun) for argument in sys.argv[1:]]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Or Hydra prints the error itself, with a traceback.

@@ -21,6 +21,8 @@ from nf_torch.tensors import energy, nonzero, power
 DELAY_OVERSAMPLING = 8
 # The best of all places in pure noise holds about this many noise variances.
 NOISE_PEAK = 8
+# Beyond this, a gain says so little of its own path that its split into tone and rest means nothing.
+MOST_INFLATION = 20
 
 
 def _soft_weight(excess: Tensor) -> Tensor:
@@ -84,8 +86,9 @@ class Split:
         """What to take from `part` so that each path keeps its `weight` [trials, paths] of it.
 
         It is solved as a ridge. Paths that look alike have large gains that cancel, and shrinking them
-        by different factors would undo that.
+        by different factors would undo that. Near copies of one path are left as they were fitted.
         """
+        weight = torch.where(self.coupling.diagonal(dim1=1, dim2=2).real < MOST_INFLATION, weight, 1)
         lost = torch.diag_embed(1 - weight).to(part)
         return torch.linalg.solve_ex(weight[..., None] * self.coupling + lost, lost).result @ part
 

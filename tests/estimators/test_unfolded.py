@@ -51,3 +51,14 @@ def test_the_shipped_weights_beat_the_classical_mode(subcarriers, paths, snr_db,
     with torch.no_grad():
         unfolded = score(nf.load_checkpoint("dlomp_unfolded", system, paths), *drawn)
     assert unfolded < score(nf.DLOMP(system, paths), *drawn) - gain
+
+
+@pytest.mark.filterwarnings("ignore::nf_torch.InputWarning")
+@pytest.mark.parametrize("paths", [4, "auto"])
+def test_clusters_in_a_ray_traced_street_do_not_upset_the_shrinkage(shared, paths):
+    data = nf.load_data(shared / "street_canyon.npz", check_fit=False)
+    channels = nf.Channels(data.channels().repeat(3, 1, 1), None)
+    pilots = nf.TwoSubarrays(data.system).observe(channels.h, 30)
+    with torch.no_grad():
+        unfolded = score(nf.load_checkpoint("dlomp_unfolded", data.system, paths), channels, pilots)
+    assert unfolded < score(nf.DLOMP(data.system, paths), channels, pilots) + 0.3
