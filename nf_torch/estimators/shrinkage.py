@@ -106,7 +106,7 @@ class GainShrinkage(nn.Module):
         split = Split.of(observation, fit)
         # Without a clear delay the rest is the path's own, and giving it back would find the same path again.
         clear = (5 * (split.purity - chance_purity(fit.gain.shape[2]))).clamp(0, 1)
-        # A leak pays only once the pairing is learned. Until then it rests at 0 with a live gradient, and does not sink.
+        # A leak pays only once the pairing is learned. Until then it rests at 0, with a live gradient.
         wanted = 2 * self.leak(split.features)
         leak = torch.where(wanted < 0, wanted - wanted.detach(), wanted.tanh()) * clear[..., None]
         return observation.band.subtract(fit.residual, -leak * split.rest, fit.atoms)
