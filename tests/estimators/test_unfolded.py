@@ -14,8 +14,9 @@ def test_untrained_it_gives_the_classical_result(paths):
 
 
 def test_gradients_reach_every_parameter():
-    channels, pilots = simulate(paths=3, snr_db=0)
-    estimator = nf.DLOMP(SMALL, 3, mode="unfolded")
+    system = replace(SMALL, num_subcarriers=16)  # On five or fewer, no delay is clearer than chance.
+    channels, pilots = simulate(system, 3, snr_db=0)
+    estimator = nf.DLOMP(system, 3, mode="unfolded")
     nf.nmse_db(estimator(pilots).h, channels.h).backward()
     assert all(each.grad.isfinite().all() and each.grad.any() for each in estimator.parameters())
     assert not any(each.requires_grad for each in nf.DLOMP(SMALL).parameters())
