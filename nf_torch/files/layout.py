@@ -158,8 +158,4 @@ def _from_carrier(frequencies: Any, carrier: float) -> Any:
     values = np.ravel(frequencies)
     if values.dtype.kind not in "iuf" or values.size == 0:
         return frequencies
-    if values.size > 1 and 0 < np.ptp(values) < min(1e3, values.size):
-        raise InputError(
-            f"subcarrier_offsets span only {np.ptp(values):g} Hz; give them in Hz, not in MHz or as indices."
-        )
     return values - carrier if values.min() > carrier / 2 else values

@@ -1,14 +1,17 @@
 """The array, the band, and the region that the array serves."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nf_torch.errors import InputError, check_count, check_flag, check_number, check_positive, check_range
+from nf_torch.errors import InputError, InputWarning, check_count, check_flag, check_number, check_positive, check_range
 
 SPEED_OF_LIGHT = 299_792_458.0
 LOWEST_CARRIER = 1e6  # Hz. Anything lower was almost surely given in GHz or MHz.
+NARROWEST_BAND = 1e4  # Hz. Less than one subcarrier of LTE or NR, and more than a span in MHz or in indices.
+WIDEST_SPACING = 4  # Wavelengths.
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,20 @@ class System:
                 raise InputError("subcarrier_offsets is empty or repeats a value; give each subcarrier once.")
             plain["subcarrier_offsets"] = tuple(given)
             plain["num_subcarriers"] = len(given)
+        self._check_units()
+
+    def _check_units(self) -> None:
+        """Catch the slips of unit that would give a poor estimate and no error."""
+        if self.num_subcarriers > 1 and (span := np.ptp(self.offsets)) < NARROWEST_BAND:
+            name = "bandwidth" if self.subcarrier_offsets is None else "subcarrier_offsets"
+            raise InputError(f"The subcarriers span only {span:g} Hz; give {name} in Hz, not in MHz or as indices.")
+        if self.spacing > WIDEST_SPACING * self.wavelength:
+            warnings.warn(
+                f"antenna_spacing is {self.spacing:g} m, or {self.spacing / self.wavelength:.0f} wavelengths; "
+                "if you meant wavelengths or millimetres, give it in metres.",
+                InputWarning,
+                stacklevel=4,
+            )
         if np.abs(self.offsets).max() > self.carrier_frequency / 2:
             raise InputError(
                 "The subcarriers lie more than half of carrier_frequency away from it; "

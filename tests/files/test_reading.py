@@ -158,7 +158,9 @@ def test_what_the_user_gives_wins(tmp_path):
         (CLEAN | {"y": CLEAN["y"].real}, "y is real-valued"),
         (CLEAN | {"y": CLEAN["y"] * np.array([1, np.nan, 1])[:, None, None]}, "y holds NaN or infinity in trial 1"),
         (CLEAN | {"carrier_frequency": 28}, "carrier_frequency is 28; give it in Hz"),
-        (CLEAN | {"subcarrier_offsets": np.arange(4)}, "give them in Hz"),
+        (CLEAN | {"subcarrier_offsets": np.arange(4)}, "give subcarrier_offsets in Hz"),
+        (CLEAN | {"subcarrier_offsets": CLEAN["subcarrier_offsets"] / 1e6}, "give subcarrier_offsets in Hz"),
+        (CLEAN | {"subcarrier_offsets": CLEAN["subcarrier_offsets"] / 1e9 + 28}, "give subcarrier_offsets in Hz"),
         (CLEAN | {"antenna_mask": np.arange(64) < 30}, "antenna_mask marks 30 antennas but y has 32"),
         (CLEAN | {"noise_variance": [1, 2]}, "noise_variance has shape"),
         (CLEAN | {"h": np.array([{}], object)}, "h in a.npz is a pickled"),
@@ -168,6 +170,11 @@ def test_what_the_user_gives_wins(tmp_path):
 def test_bad_input_names_the_key(tmp_path, arrays, message):
     with pytest.raises(nf.InputError, match=message):
         load(tmp_path, "a.npz", arrays).pilots()
+
+
+def test_a_spacing_in_wavelengths_gets_a_warning(tmp_path):
+    with pytest.warns(nf.InputWarning, match="antenna_spacing is 0.5 m, or 47 wavelengths"):
+        load(tmp_path, "a.npz", CLEAN | {"antenna_spacing": 0.5}, check_fit=False)
 
 
 def test_sizes_are_judged_from_the_header(tmp_path):
