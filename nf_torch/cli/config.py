@@ -16,6 +16,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from nf_torch.cli.headers import NO_HEADER
 from nf_torch.errors import InputError
 
 Config = dict[str, Any]
@@ -79,9 +80,7 @@ class Composer:
         del composed["hydra"]
         config = _plain(composed)
         if "experiment" in config:
-            raise InputError(
-                "Hydra sees no header in the experiment; start it with '# @package _global_' and no byte-order mark."
-            )
+            raise InputError(NO_HEADER)
         defaults = _defaults(self.name)
         check_keys("", config, defaults)
         for key, default in defaults.items():

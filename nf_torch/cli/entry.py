@@ -18,6 +18,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from nf_torch.cli.config import Composer
+from nf_torch.cli.headers import NO_HEADER, tolerant_headers
 from nf_torch.errors import InputError, InputWarning
 from nf_torch.files.bundled import bundled
 
@@ -48,6 +49,8 @@ def one_line(error: BaseException) -> str:
         return "A config file is not in UTF-8; save it again with that encoding."
     if isinstance(error, yaml.YAMLError):
         return f"A config file is not valid YAML ({text}); correct it."
+    if re.search(r"Could not override '\w+@experiment\.", text):
+        return NO_HEADER
     if unknown := re.match(r"Could not override '(.+?)'", text):
         return f"There is no key {unknown[1]} in this config; --help lists the common ones, and --cfg job all."
     if ambiguous := re.match(r"Ambiguous value for argument '(.+?)=(.*?)'", text):
@@ -108,5 +111,5 @@ def launch(config_name: str, job: Callable[[Composer], None]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Or Hydra prints the error itself, with a traceback.
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's kill is a Ctrl-C.
     # Hydra meets some wrong overrides with a plain ValueError. One from the job is a bug, and keeps its traceback.
-    with _short_errors(ValueError):
+    with _short_errors(ValueError), tolerant_headers():
         hydra.main(str(bundled("conf")), config_name, version_base="1.3")(task)()

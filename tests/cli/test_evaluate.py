@@ -65,6 +65,7 @@ def test_every_front_end_config_runs_and_skips_what_it_cannot_serve(evaluate, fr
         ("front_end.num_measurements=127", "even number"),
         ("system.num_antennas=64", "more than the 64 antennas"),
         ("system.distance_range=[70,5]", "empty range"),
+        ("system.bandwidth=100", "give bandwidth in Hz"),
         ("estimator=dlopm", "choose from dlomp,"),
         ("baselines=[nothing]", "no estimator called nothing"),
         ("trails=5", "no key trails"),
@@ -85,6 +86,18 @@ def test_every_front_end_config_runs_and_skips_what_it_cannot_serve(evaluate, fr
 def test_a_wrong_config_gets_one_line(evaluate, argument, message):
     run = evaluate(argument)
     assert message in run.error and not run.folder.exists()
+
+
+@pytest.mark.parametrize("preamble", ["\ufeff", "---\n", "\ufeff# My set-up.\r\n\r\n--- \r\n", "trials: 2\n"])
+def test_an_experiment_as_editors_save_it(evaluate, tmp_path, preamble):
+    (tmp_path / "experiment").mkdir()
+    text = "# @package _global_\ndefaults:\n  - override /scenario: multipath\nbaselines: []\n"
+    (tmp_path / "experiment" / "mine.yaml").write_bytes((preamble + text).encode())
+    run = evaluate(f"--config-dir={tmp_path}", "experiment=mine", "trials=2", "snr_db=10")
+    if preamble.startswith("trials"):
+        assert "its first line" in run.error
+    else:
+        assert run.rows["dlomp"]["mean_paths"] == 3 and len(run.rows) == 1
 
 
 def test_the_script_fails_without_a_traceback(tmp_path):
