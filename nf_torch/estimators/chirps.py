@@ -152,9 +152,10 @@ def zoom_grid(system: System, measurements: int, dtype: torch.dtype, device: tor
     )
 
 
-def segments(system: System, field: Tensor) -> Tensor:
+def segments(system: System, field: Tensor, fewest: int = 1) -> Tensor:
     """`field` [..., antennas] as [..., segments, length], in pieces so short that any path looks plane on them."""
-    count = min(math.ceil(math.sqrt(edge_phase(system) * system.inverse_range[1] / 1.8)), system.num_antennas // 2)
+    count = math.ceil(math.sqrt(edge_phase(system) * system.inverse_range[1] / 1.8))
+    count = min(max(count, fewest), system.num_antennas // 2)
     return F.pad(field, (0, -system.num_antennas % count)).unflatten(-1, (count, -1))
 
 

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from nf_torch.errors import check_count, check_flag
 from nf_torch.estimators.calibration import Calibration
-from nf_torch.estimators.coherent_search import bank_of, column_weights, delays_of, find_paths
+from nf_torch.estimators.coherent_search import bank_of, column_weights, delays_of, find_paths, most_inverse_distance
 from nf_torch.estimators.estimate import Estimate
 from nf_torch.estimators.fit import Fit, Support, fit_gains
-from nf_torch.estimators.gauss_newton import descend, standard_errors
+from nf_torch.estimators.gauss_newton import descend, standard_errors, unexplained
 from nf_torch.estimators.grids import angle_grid
 from nf_torch.estimators.lobes import better_lobes
 from nf_torch.estimators.misfit import looks_incoherent
@@ -26,7 +26,7 @@ from nf_torch.estimators.unfolding import Unfoldable, scalar
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.steering import carrier_steering
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
-from nf_torch.tensors import energy, nonzero
+from nf_torch.tensors import energy, nonzero, where_true
 
 # A new path must explain ln(M P) and this many noise variances. With fewer, false paths raise the mean error.
 THRESHOLD_MARGIN = 11.0
@@ -38,8 +38,6 @@ PROMISE = 0.7
 PASSES = 4
 # With more paths than this, restarting costs much and the channel is seldom what the model says.
 MOST_PATHS_RESTARTED = 6
-# A path may come this near, as a share of the least distance searched.
-NEAREST_SHARE = 2 / 3
 
 
 class NewtonLayer(nn.Module):
@@ -150,7 +148,7 @@ class CoherentDLOMP(Unfoldable):
 
     def refit(self, observation: Observation, support: Support, steps: int | None = None, rough: bool = False) -> Fit:
         schedule = [(layer.step, layer.damping) for layer in self.layers] * PASSES
-        bounds = (0.0, self.system.inverse_range[1] / NEAREST_SHARE)
+        bounds = (0.0, most_inverse_distance(self.system))
         return descend(observation, fit_gains(observation, support), schedule[:steps], bounds, rough)  # type: ignore[arg-type]
 
     def threshold(self, fit: Fit) -> float:
@@ -158,8 +156,14 @@ class CoherentDLOMP(Unfoldable):
             return math.log(fit.residual[0].numel()) + THRESHOLD_MARGIN
         return noise_peak(fit.gain.shape[2], FREE_GAIN_SCORE)
 
+    def _converged(self, observation: Observation, fit: Fit) -> Fit:
+        """`fit`, finished in the trials that were left rough for a further path, which never came."""
+        if self.num_paths != "auto" or len(trials := where_true(unexplained(observation, fit) > 0)) == 0:
+            return fit
+        return fit.put(trials, self.refit(observation[trials], fit.support[trials]))
+
     def _revised_groups(self, observation: Observation) -> list[Group]:
-        groups = list(self.groups(observation))
+        groups = [(trials, self._converged(observation[trials], fit)) for trials, fit in self.groups(observation)]
         if not self.architecture["revise"]:
             return groups
         reviser = Reviser(observation, self.refit, self.price if self.num_paths == "auto" else None)
@@ -178,12 +182,12 @@ class CoherentDLOMP(Unfoldable):
         cost, unknowns, noise = (torch.zeros_like(observation.scale) for _ in range(3))
         for trials, fit in groups:
             cost[trials], unknowns[trials] = fit.cost.detach(), fit.unknowns
-            noise[trials] = fit.noise_level(observation[trials]).detach()
+            noise[trials] = fit.cautious_level(observation[trials]).detach()
         free = copy.copy(self)
         free._coherent = False
         for members, fit in free._revised_groups(observation[indices]):
             trials = indices[members]
-            level = torch.minimum(noise[trials], fit.noise_level(observation[trials]))
+            level = torch.minimum(noise[trials], fit.cautious_level(observation[trials]))
             # Mallows' estimate of the error: each fitted number hides one noise variance and adds one.
             # Delays that were picked to mimic the gains hide more, so they count half as much again.
             wins = fit.cost + 2 * level * fit.unknowns < cost[trials] + 3 * level * unknowns[trials]

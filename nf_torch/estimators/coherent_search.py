@@ -1,11 +1,14 @@
 """Finds the next path in a residual, on any front end: first its delay, then its angle and curvature."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from nf_torch.estimators.bearings import crossing, lobes_around
 from nf_torch.estimators.chirps import (
     NEAR_MARGIN,
     ChirpBank,
@@ -15,16 +18,32 @@ from nf_torch.estimators.chirps import (
     segment_spectrum,
     zoom_grid,
 )
-from nf_torch.estimators.delays import DelayGrid, delay_grid
+from nf_torch.estimators.delays import DelayGrid, delay_cells, delay_grid
 from nf_torch.estimators.fit import Support
 from nf_torch.estimators.observation import Observation
-from nf_torch.estimators.peaks import highest_peaks, magnitude, vertex
+from nf_torch.estimators.peaks import highest_peaks, magnitude, read_lobes
 from nf_torch.physics.geometry import path_difference, seen_from
-from nf_torch.physics.system import SPEED_OF_LIGHT
+from nf_torch.physics.system import System
 from nf_torch.tensors import Index, energy, inverse_energy, phasor, pick, power, where_true
 
 # A weak path need not be the strongest delay until the antennas are summed coherently.
 DELAYS_TRIED = 4
+# Beyond so many `delay_cells`, one delay holds on part of the array only.
+REALIGNED_FROM = 0.5
+# Beyond either of these the chirps can fail, and the segments' bearings are tried as well.
+MOST_CUBIC_PHASE = 12
+MOST_DELAY_CELLS = 6
+# A path may come this near, as a share of the least distance searched.
+NEAREST_SHARE = 2 / 3
+ENDFIRE = 0.95
+
+Reading = Callable[[Observation, Tensor, Support, int], Support]
+"""From a residual and a rough path [trials, 1] to so many scored readings of it."""
+
+
+def most_inverse_distance(system: System) -> float:
+    """The largest ρ that a path may have, in 1/m."""
+    return system.inverse_range[1] / NEAREST_SHARE
 
 
 def bank_of(observation: Observation, phase_step: float = math.pi) -> ChirpBank:
@@ -75,26 +94,23 @@ def _zoom(
 
     weights = column_weights(observation, spectrum)
     height = magnitude(spectrum(field) if weights is None else spectrum(field) * weights)
-    lobes = highest_peaks(height.amax(1), count).clamp(1, height.shape[2] - 2)
-    trials, around = torch.arange(len(field), device=like.device)[:, None], torch.arange(-1, 2, device=like.device)
-    profiles = height.mT[trials, lobes]
-    chirps = profiles[..., 1:-1].argmax(-1) + 1
-    along_chirps = vertex(*profiles.gather(-1, chirps[..., None] + around).unbind(-1))
-    along_angles = vertex(*height[trials[..., None], chirps[..., None], lobes[..., None] + around].unbind(-1))
-    angle_step, curvature_step = zoom.cos_angles[1] - zoom.cos_angles[0], zoom.curvatures[1] - zoom.curvatures[0]
+    chirps, lobes = read_lobes(height, count)
     return (
-        cos_angle + zoom.cos_angles[lobes] + along_angles * angle_step,
-        inverse_distance * (1 - cos_angle.square()) + zoom.curvatures[chirps] + along_chirps * curvature_step,
+        cos_angle + zoom.cos_angles[0].lerp(zoom.cos_angles[1], lobes),
+        inverse_distance * (1 - cos_angle.square()) + zoom.curvatures[0].lerp(zoom.curvatures[1], chirps),
     )
 
 
-def _scored(
-    observation: Observation, residual: Tensor, cos_angle: Tensor, curvature: Tensor, coherent: bool
-) -> Support:
-    """Paths at (u, κ) [trials, count], with their best delays. `evidence` is the energy that each explains alone."""
+def _placed(observation: Observation, cos_angle: Tensor, curvature: Tensor) -> Support:
+    """The paths at (u, κ) [trials, count], seen from antenna 0."""
     cos_angle = cos_angle.clamp(-1, 1)
     from_centre = _inverse_distance(observation, cos_angle, curvature)
-    cos_angle, inverse_distance = seen_from(-observation.system.aperture / 2, cos_angle, from_centre)
+    return Support(*seen_from(-observation.system.aperture / 2, cos_angle, from_centre))
+
+
+def _scored(observation: Observation, residual: Tensor, paths: Support, coherent: bool) -> Support:
+    """`paths` [trials, count] with their best delays. `evidence` is the energy that each explains alone."""
+    cos_angle, inverse_distance = paths.cos_angle, paths.inverse_distance
     band = observation.band
     atoms = observation.measure(band.atoms(observation.positions, cos_angle, inverse_distance))
     beams, weight = band.correlate(atoms, residual), inverse_energy(energy(atoms[:, atoms.shape[1] // 2]))
@@ -119,7 +135,7 @@ def _search(observation: Observation, residual: Tensor, field: Tensor, coherent:
         if cubic_phase(observation.system) > 3:
             closer = _zoom(part, rows, *place, 1)
             place = (closer[0][:, 0], closer[1][:, 0])
-        return _scored(part, residual[trials], *_zoom(part, rows, *place, count), coherent)
+        return _scored(part, residual[trials], _placed(part, *_zoom(part, rows, *place, count)), coherent)
 
     # Aliases, such as the two endfire directions, share a bin. The exact wideband atom tells them apart.
     best, reach = read(peak, slice(None)), 1 + 4 / observation.system.num_antennas
@@ -141,12 +157,46 @@ def aligned_field(observation: Observation, residual: Tensor, path: Support) -> 
     return (fields * phasor((band.wavenumbers - system.wavenumber)[:, None, None] * difference[:, None])).sum(1)
 
 
+def _realigned(observation: Observation, residual: Tensor, path: Support, count: int) -> Support:
+    """The search once more, in the field that follows the delay of `path` [trials, 1] along the array."""
+    field = aligned_field(observation, residual, _scored(observation, residual, path, coherent=True))
+    return _search(observation, residual, field, True, count)
+
+
+def _sharpened(observation: Observation, residual: Tensor, path: Support, count: int, coherent: bool) -> Support:
+    """The best lobes around `path` [trials, 1], by exact atoms. The second pass mends the first one's coarse axes."""
+    for lobes in (1, count):
+        if coherent:
+            field = aligned_field(observation, residual, _scored(observation, residual, path, coherent))
+        else:
+            field = observation.front_end.back_project(residual)
+        path = lobes_around(observation, field, path, most_inverse_distance(observation.system), lobes)
+    return _scored(observation, residual, path, coherent)
+
+
+def _from_both_ends(read: Reading, observation: Observation, residual: Tensor, path: Support, count: int) -> Support:
+    """What `read` makes of `path`, or of its mirror image near endfire, where a first reading can mistake the two."""
+    best = read(observation, residual, path, count)
+    if len(trials := where_true(path.cos_angle[:, 0].abs() > ENDFIRE)) == 0:
+        return best
+    mirrored = replace(path, cos_angle=-path.cos_angle)[trials]
+    return best.put(trials, best[trials].where_better(read(observation[trials], residual[trials], mirrored, count)))
+
+
 @torch.no_grad()
 def find_paths(observation: Observation, residual: Tensor, coherent: bool, count: int = 1) -> Support:
     """`count` rival readings [trials, count] of the strongest path in `residual`, the likeliest first."""
     system = observation.system
+    cells = delay_cells(system) if coherent else 0
     field = _strongest_delay(observation, residual) if coherent else observation.front_end.back_project(residual)
-    if coherent and system.beam_squint and np.ptp(system.offsets) * system.aperture > SPEED_OF_LIGHT / 2:
-        # One delay then holds on part of the array only. A first reading of the path says how it runs along the rest.
-        field = aligned_field(observation, residual, _search(observation, residual, field, coherent, 1))
-    return _search(observation, residual, field, coherent, count)
+    found = _search(observation, residual, field, coherent, 1 if cells > REALIGNED_FROM else count)
+    if cells > REALIGNED_FROM:
+        found = _from_both_ends(_realigned, observation, residual, found, count)
+    if cubic_phase(system) < MOST_CUBIC_PHASE and cells < MOST_DELAY_CELLS:
+        return found
+    start = crossing(
+        observation, residual, delays_of(observation, 2) if coherent else None, most_inverse_distance(system)
+    )
+    return found.where_better(
+        _from_both_ends(partial(_sharpened, coherent=coherent), observation, residual, start, count)
+    )

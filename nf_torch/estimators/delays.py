@@ -63,6 +63,11 @@ class DelayGrid:
         return phasor(-self.offsets * travel[..., None]) / math.sqrt(len(self.offsets))
 
 
+def delay_cells(system: System) -> float:
+    """The most resolution cells by which a path's delay changes along the array."""
+    return float(np.ptp(system.offsets)) * system.aperture / SPEED_OF_LIGHT * system.beam_squint
+
+
 def chance_purity(subcarriers: int) -> float:
     """The share of their energy that independent gains can have at their best delay by chance. 1 for very few."""
     return min((math.log(subcarriers) + 3.5) / subcarriers, 1)

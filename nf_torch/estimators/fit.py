@@ -15,6 +15,8 @@ from nf_torch.tensors import Batch, energy, phasor, where_true
 
 # Relative to the Gram matrix's diagonal: just enough to solve it when two paths coincide.
 RIDGE = {torch.float32: 1e-5, torch.float64: 1e-12}
+# In so many pilots, a path with a twentieth of the residual's energy stands out from the rest.
+AMPLE_PILOTS = 400
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,14 @@ class Fit(Batch):
     def residual_level(self, observation: Observation) -> Tensor:
         """[trials]: the variance of this residual, which holds the noise and what the paths miss."""
         return replace(observation, noise=None).noise_level(self.cost, self.unknowns)
+
+    def cautious_level(self, observation: Observation) -> Tensor:
+        """[trials]: the noise level, raised to the residual's in case the given variance is too small.
+
+        In few pilots a handful of paths still to be found would pass for noise, so there it counts in part.
+        """
+        credit = min(observation.y[0].numel() / AMPLE_PILOTS, 1)
+        return torch.maximum(self.noise_level(observation), credit * self.residual_level(observation))
 
 
 def gram_matrices(band: Band, vectors: Tensor, signature: Tensor | None) -> Tensor:

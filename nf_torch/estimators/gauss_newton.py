@@ -73,6 +73,12 @@ def _objective(fit: Fit, ridge: Tensor) -> Tensor:
     return fit.cost + (ridge + RIDGE[ridge.dtype]) * atom_energy * energy(fit.gain, 2)
 
 
+def unexplained(observation: Observation, fit: Fit) -> Tensor:
+    """[trials]: the energy in the residual beyond what noise could have."""
+    samples = observation.y[0].numel()
+    return (fit.cost - fit.noise_level(observation) * (samples + 3 * samples**0.5)).clamp_min(0)
+
+
 def descend(
     observation: Observation,
     fit: Fit,
@@ -105,9 +111,7 @@ def descend(
         start = _parameters(fit.support)
         down, up = (low - start).clamp_max(0).flatten(1), (high - start).clamp_min(0).flatten(1)
         step = _bounded_step(matrix, descent, down, up)
-        samples = observation.y[0].numel()
-        unexplained = (fit.cost - noise * (samples + 3 * samples**0.5)).clamp_min(0) if rough else 0
-        moving = (step * descent).sum(1).abs() > TOLERANCE * (noise + unexplained)
+        moving = (step * descent).sum(1).abs() > TOLERANCE * (noise + (unexplained(observation, fit) if rough else 0))
         if not moving.any():
             break
         if not moving.all():

@@ -33,7 +33,7 @@ def _has_direction(observation: Observation, fit: Fit, noise: Tensor) -> Tensor:
 @torch.no_grad()
 def looks_incoherent(observation: Observation, fit: Fit) -> Tensor:
     """[trials]: whether free gains might serve better than the coherent `fit`."""
-    noise, paths = fit.noise_level(observation), fit.support.num_paths
+    noise, paths = fit.cautious_level(observation), fit.support.num_paths
     alarm = _has_direction(observation, fit, noise)
     if paths:
         weight = inverse_energy(energy(fit.atoms[:, fit.atoms.shape[1] // 2]))

@@ -34,3 +34,14 @@ def highest_peaks(profile: Tensor, count: int, cyclic: bool = False) -> Tensor:
     height = profile + (right - left) / 4 * vertex(left, profile, right)
     peaked = (profile >= left) & (profile > right)
     return torch.where(peaked, height, -1 / (1 + profile)).topk(min(count, profile.shape[1])).indices
+
+
+def read_lobes(height: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The fractional rows and columns [trials, count] of the lobes that follow each other along a row of `height`."""
+    columns = highest_peaks(height.amax(1), count).clamp(1, height.shape[2] - 2)
+    trials, around = torch.arange(len(height), device=height.device)[:, None], torch.arange(-1, 2, device=height.device)
+    profiles = height.mT[trials, columns]
+    rows = profiles[..., 1:-1].argmax(-1) + 1
+    along_rows = vertex(*profiles.gather(-1, rows[..., None] + around).unbind(-1))
+    along_columns = vertex(*height[trials[..., None], rows[..., None], columns[..., None] + around].unbind(-1))
+    return rows + along_rows, columns + along_columns

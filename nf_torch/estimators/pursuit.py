@@ -132,7 +132,7 @@ class Pursuit(Estimator):
 
     def price(self, observation: Observation, fit: Fit) -> Tensor:
         """[trials]: the threshold as an energy."""
-        return self.threshold(fit) * fit.noise_level(observation)
+        return self.threshold(fit) * fit.cautious_level(observation)
 
     def finish(self, observation: Observation, fit: Fit) -> Estimate:
         """The estimate for a group of finished trials."""

@@ -88,7 +88,7 @@ class FrontEnd:
             other.matrix = self.matrix.to(gains) * gains
         return other
 
-    def _used(self, like: Tensor) -> Tensor:
+    def used(self, like: Tensor) -> Tensor:
         """`antennas`, shaped to gather from or scatter to the last axis of `like`."""
         antennas = self.antennas.to(like.device)
         return antennas.view(len(antennas), *[1] * (like.ndim - 2), -1).expand(*like.shape[:-1], -1)
@@ -103,12 +103,12 @@ class FrontEnd:
 
     def measure(self, h: Tensor) -> Tensor:
         """Φ h: [trials, ..., antennas] to [trials, ..., measurements]."""
-        return self.combine(h.gather(-1, self._used(h)) if self.matrix is None else h)
+        return self.combine(h.gather(-1, self.used(h)) if self.matrix is None else h)
 
     def back_project(self, y: Tensor) -> Tensor:
         """Φᴴ y: [trials, ..., measurements] to [trials, ..., antennas]."""
         if self.matrix is None:
-            field = y.new_zeros(*y.shape[:-1], self.system.num_antennas).scatter_(-1, self._used(y), y)
+            field = y.new_zeros(*y.shape[:-1], self.system.num_antennas).scatter_(-1, self.used(y), y)
             return field if self.gains is None else field * self.gains.conj()
         return _times(y, self.matrix.to(y).conj())
 

@@ -63,6 +63,29 @@ def test_other_front_ends_and_bands_are_near_the_bound(system, front_end):
     assert gap_to_bound(system, 2, 24, 20, front_end=front_end(system)) < 2
 
 
+@pytest.mark.parametrize(
+    ("system", "draw"),
+    [
+        (replace(SIXTEEN, carrier_frequency=3.5e9), {"distance_range": (5, 11), "cos_angle_range": (-0.9, 0.9)}),
+        (replace(NARROW, distance_range=(1, 2)), {"cos_angle_range": (0, 0.95)}),
+        (replace(SIXTEEN, carrier_frequency=7e9), {"distance_range": (10, 70), "cos_angle_range": (0.99, 1)}),
+        (replace(TABLE_II, bandwidth=6e9), {}),
+    ],
+    ids=["an 11 m array", "a user at 1 m", "endfire", "6 GHz"],
+)
+def test_one_search_suffices_where_chirps_fail(system, draw):
+    channels, pilots = simulate(system, 1, 40, 10, **draw)
+    assert nf.nmse(nf.CoherentDLOMP(system, 1)(pilots).h, channels.h).max() < 0.02
+
+
+@pytest.mark.parametrize("share", [0, 0.5, 2])
+def test_a_wrong_noise_variance_does_no_harm(share):
+    channels, pilots = simulate(SIXTEEN, 2, 24, 10)
+    misled, estimator = nf.Pilots(pilots.y, pilots.front_end, share * pilots.noise_variance), nf.CoherentDLOMP(SIXTEEN)
+    assert score(estimator, channels, misled) < score(estimator, channels, pilots) + 0.5
+    assert nf.DLOMP(SIXTEEN)(misled).num_paths.float().mean() < 3.5
+
+
 def test_ten_times_the_array():
     system = nf.System(num_antennas=2560, carrier_frequency=100e9, num_subcarriers=16, distance_range=(20, 300))
     assert gap_to_bound(system, 2, 12) < 3
