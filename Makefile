@@ -33,8 +33,10 @@ ablation: $(INSTALLED)
 
 install: $(INSTALLED)
 
+# In the default editable mode, a script beside a clone called nf_torch would import that folder.
 $(INSTALLED): pyproject.toml constraints.txt
+	@echo "Installing into .venv; this takes a few minutes."
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt torch
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --config-settings editable_mode=compat --editable ".[dev]"
 	touch $@

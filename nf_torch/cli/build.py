@@ -3,13 +3,14 @@
 import inspect
 import os
 import sys
+import warnings
 from typing import Any
 
 import torch
 from hydra.utils import get_object
 
 from nf_torch.cli.config import Config, as_list, check_keys
-from nf_torch.errors import InputError, check_choice, check_count, check_number
+from nf_torch.errors import InputError, InputWarning, check_choice, check_count, check_number
 from nf_torch.estimators.pursuit import PathCount, check_path_count
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.dataset import DataSet, load_data
@@ -89,6 +90,28 @@ def build_front_end(section: Config, system: System) -> FrontEnd:
     return front_end
 
 
+def _scenario_in_range(config: Config, system: System) -> Scenario:
+    scenario, (nearest, farthest) = build_scenario(config), system.distance_range
+    low, high = scenario.distance_range or system.distance_range
+    if low < nearest or high > farthest:
+        warnings.warn(
+            f"Users are drawn from {low:g} to {high:g} m, but estimators search {nearest:g} to {farthest:g} m; "
+            "system.distance_range sets both.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return scenario
+
+
+def _front_end_for(config: Config, data: DataSet) -> FrontEnd | None:
+    """What simulates the pilots of a file that has none."""
+    try:
+        return None if data.has_pilots else build_front_end(config["front_end"], data.system)
+    except InputError as error:
+        reading = f"{len(data)} trials of {data.system.num_antennas} antennas"
+        raise InputError(f"{error} The file was read as {reading}; if that is wrong, set data.axes.h.") from None
+
+
 def build_source(config: Config) -> Source:
     """The trials of an evaluation."""
     data = build_data(config)
@@ -96,8 +119,8 @@ def build_source(config: Config) -> Source:
     system = build_system(config) if data is None else data.system
     return Source(
         system=system,
-        origin=build_scenario(config) if data is None else data,
-        front_end=None if data is not None and data.has_pilots else build_front_end(config["front_end"], system),
+        origin=_scenario_in_range(config, system) if data is None else data,
+        front_end=build_front_end(config["front_end"], system) if data is None else _front_end_for(config, data),
         num_trials=trials or DEFAULT_TRIALS if data is None else min(trials or len(data), len(data)),
         seed=check_count("seed", config["seed"], 0),
         dtype=PRECISIONS[check_choice("precision", config["precision"], PRECISIONS)],

@@ -75,6 +75,8 @@ class Evaluation:
             report.say(
                 "note: The file has pilots, so snr_db and front_end do nothing; data.keys.y=none simulates new ones."
             )
+        if (config["trials"] or 0) > source.num_trials:
+            report.say(f"note: The file has only {source.num_trials} of the {config['trials']} trials.")
         if isinstance(source.origin, DataSet) and self.processes.is_first:
             source.origin.check_fit()
         if results.finished:

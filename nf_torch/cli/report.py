@@ -29,9 +29,12 @@ class Report:
         channels = f"from {origin.path.name}" if isinstance(origin, DataSet) else f"drawn with L = {origin.num_paths}"
         front_end = source.front_end or source.pilots(source.trials(0, 1), None).front_end
         pilots = "The file's pilots" if source.front_end is None else type(front_end).__name__
+        band = "1 subcarrier"
+        if system.num_subcarriers > 1:
+            band = f"{system.num_subcarriers} subcarriers over {system.occupied_bandwidth / 1e6:.4g} MHz"
         self.say(
-            f"{source.num_trials} trials {channels}: {system.num_antennas} antennas, {system.num_subcarriers} "
-            f"subcarriers, {system.carrier_frequency / 1e9:g} GHz, {'{:g} to {:g}'.format(*system.distance_range)} m. "
+            f"{source.num_trials} trial{'s' * (source.num_trials > 1)} {channels}: {system.num_antennas} antennas, "
+            f"{band} at {system.carrier_frequency / 1e9:g} GHz, {'{:g} to {:g}'.format(*system.distance_range)} m. "
             f"{pilots}: P = {front_end.num_measurements}, pilot length T = {front_end.pilot_length}."
         )
 

@@ -82,7 +82,7 @@ class DLOMP(Unfoldable):
         if isinstance(pilots, Pilots) and not pilots.front_end.has_two_subarrays:
             raise UnsupportedInput(
                 "DL-OMP triangulates between two equal subarrays, and this front end has none; "
-                "use front_end=two_subarrays, or an estimator for any front end, such as dlomp_coherent."
+                "use an estimator for any front end, such as dlomp_coherent, or simulate front_end=two_subarrays."
             )
         super().check(pilots)
 

@@ -55,6 +55,10 @@ def log_feature(ratio: Tensor) -> Tensor:
     return ratio.clamp(3e-4, 3e3).log() / 4
 
 
+def _span(ends: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{end:g}" for end in ends))
+
+
 @dataclass(frozen=True)
 class TrainedRange:
     """The lowest and highest value of each setting that some weights were trained on."""
@@ -73,9 +77,11 @@ class TrainedRange:
         if "snr_db" in self.limits and self._snr_is_outside(pilots):
             outside.append("snr_db")
         if outside:
-            spans = [" to ".join(dict.fromkeys(f"{end:g}" for end in self.limits[name])) for name in outside]
-            ranges = ", ".join(f"{name} {span}" for name, span in zip(outside, spans, strict=True))
-            message = f"This input is outside the trained range ({ranges}); compare with the classical mode, or train."
+            ranges = ", ".join(f"{name} {_span(self.limits[name])}" for name in outside)
+            message = (
+                f"This input is outside the trained range: the weights only saw {ranges}; "
+                "compare with the classical mode, or train."
+            )
             warnings.warn(message, InputWarning, stacklevel=2)
 
     def _snr_is_outside(self, pilots: Pilots) -> bool:
@@ -95,6 +101,8 @@ def settings_of(system: System, num_measurements: int) -> dict[str, list[float]]
         "num_subcarriers": [system.num_subcarriers],
         "distance_range": list(system.distance_range),
         "num_measurements": [num_measurements],
+        "bandwidth": [0, system.occupied_bandwidth],
+        "spacing in wavelengths": [round(system.spacing / system.wavelength, 2)],
     }
 
 

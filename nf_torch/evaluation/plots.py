@@ -28,6 +28,8 @@ AXES: dict[str, tuple[str, float, str]] = {
     "system.num_antennas": ("Antennas $N$", 1, "linear"),
     "system.num_subcarriers": ("Subcarriers $M$", 1, "linear"),
     "system.carrier_frequency": ("Carrier frequency (GHz)", 1e-9, "linear"),
+    "system.bandwidth": ("Bandwidth (MHz)", 1e-6, "linear"),
+    "system.antenna_spacing": ("Antenna spacing (mm)", 1e3, "linear"),
     "front_end.num_measurements": ("Pilot measurements $P$", 1, "linear"),
     "estimator.num_layers": ("Dictionary updates $K$", 1, "linear"),
     "sum_rate": ("Sum rate (bit/s/Hz)", 1, "linear"),

@@ -23,6 +23,8 @@ STANDARD = {
 SHARED = ("combiner", "antenna_mask", "antenna_indices")
 
 Names = tuple[str, ...]
+Orders = Mapping[str, Sequence[Names] | None]
+"""For some keys, the orders that their axes may have."""
 Sizes = Mapping[str, tuple[int, str]]
 """For each axis whose length is known: that length, and the key that it is known from."""
 
@@ -40,6 +42,11 @@ class Arranged:
         """The length of each standard axis; 1 for one that was dropped."""
         stored = list(zip(self.names, self.variable.shape, strict=True))
         return {axis: math.prod(length for name, length in stored if name == axis) for axis in STANDARD[self.key]}
+
+    @property
+    def long_axes(self) -> Names:
+        """The names of the stored axes that are longer than 1."""
+        return tuple(name for name, length in zip(self.names, self.variable.shape, strict=True) if length > 1)
 
     def conflict(self, known: Sizes) -> str | None:
         """How this reading contradicts what is known, if it does."""
@@ -85,19 +92,20 @@ def _readings(key: str, variable: Variable, order: Names) -> list[Arranged]:
     for chosen in itertools.combinations(order, len(long)):
         named = dict(zip(long, chosen, strict=True))
         reading = Arranged(key, variable, tuple(named.get(i, TRIAL) for i in range(len(shape))))
-        if reading.sizes.get("measurement", 2) > 1 or len(long) < len(order) - 1:
-            readings[reading.names] = reading
+        readings[reading.names] = reading
     return list(readings.values())
 
 
 def _fitting(key: str, variable: Variable, orders: Sequence[Names], known: Sizes) -> list[Arranged]:
     readings = [reading for order in orders for reading in _readings(key, variable, order)]
-    fitting = [reading for reading in readings if reading.sizes.get("antenna", 2) > 1 and not reading.conflict(known)]
-    long = [i for i, length in enumerate(variable.shape) if length > 1]
-    return list({tuple(reading.names[i] for i in long): reading for reading in fitting}.values())
+    # One antenna or one measurement is of no use, so a vector never reads that way.
+    usable = [each for each in readings if 1 not in (each.sizes.get("antenna"), each.sizes.get("measurement"))]
+    fitting = [reading for reading in usable if not reading.conflict(known)]
+    return list({reading.long_axes: reading for reading in fitting}.values())
 
 
-def _option(reading: Arranged) -> str:
+def option(reading: Arranged) -> str:
+    """The command-line argument that asks for this reading."""
     return f"'data.axes.{reading.key}=[{','.join(reading.names)}]'"
 
 
@@ -106,20 +114,20 @@ def arrange(key: str, variable: Variable, orders: Sequence[Names] | None, known:
     stated = f"{key} has shape {list(variable.shape)}"
     fitting = _fitting(key, variable, orders or [STANDARD[key]], known)
     if len(fitting) > 1:
-        raise InputError(f"{stated}, which is ambiguous; choose {' or '.join(map(_option, fitting[:2]))}.")
+        raise InputError(f"{stated}, which is ambiguous; choose {' or '.join(map(option, fitting[:2]))}.")
     if not fitting:
         readings = _readings(key, variable, (orders or [STANDARD[key]])[0])
         conflict = readings[-1].conflict(known) if readings else None
         cause = f"that reads as {conflict}" if conflict else f"it should be [{', '.join(STANDARD[key])}]"
         others = _fitting(key, variable, [STANDARD[key][::-1], *itertools.permutations(STANDARD[key])], known)
-        example = f", such as {_option(others[0])}" if others else f" in data.axes.{key}"
+        example = f", such as {option(others[0])}" if others else f" in data.axes.{key}"
         example += ", or by data.preset=sionna or deepmimo" * (len(variable.shape) > 3 and orders is None)
         raise InputError(f"{stated}: {cause}; make the sizes agree, or give the order of its axes{example}.")
     lengths = [length for length in variable.shape if length > 1]
     if orders is None and len(set(lengths)) < len(lengths):
         warnings.warn(
             f"{stated}, so equal lengths leave the order of its axes ambiguous. It is read in the standard order; "
-            f"confirm or change that with {_option(fitting[0])}.",
+            f"confirm or change that with {option(fitting[0])}.",
             InputWarning,
             stacklevel=2,
         )

@@ -12,7 +12,7 @@ from nf_torch.errors import InputError, InputWarning
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.dlomp import DLOMP
 from nf_torch.estimators.pursuit import PathCount
-from nf_torch.estimators.unfolding import TrainedRange, Unfoldable
+from nf_torch.estimators.unfolding import TrainedRange, Unfoldable, settings_of
 from nf_torch.files.atomic import replacing
 from nf_torch.files.bundled import bundled
 from nf_torch.files.results import versions
@@ -95,8 +95,9 @@ def load_checkpoint(
     content = read_checkpoint(source)
     trained = content["architecture"]
     try:
+        trained_system = System(**content["system"])
         estimator = KINDS[content["kind"]](
-            system or System(**content["system"]), num_paths, **{**trained, **settings, "mode": "unfolded"}
+            system or trained_system, num_paths, **{**trained, **settings, "mode": "unfolded"}
         )
     except TypeError as error:
         raise InputError(f"{source} does not fit its estimator ({error}); check the settings, or train anew.") from None
@@ -119,5 +120,7 @@ def load_checkpoint(
         and (unseen := estimator.calibration.blind_spots())
     ):
         warnings.warn(unseen, InputWarning, stacklevel=2)
-    estimator.trained_range = TrainedRange(content["trained_range"])
+    # What the recorded range leaves out was as in the recorded system.
+    fixed = {name: (min(ends), max(ends)) for name, ends in settings_of(trained_system, 0).items()}
+    estimator.trained_range = TrainedRange(fixed | content["trained_range"])
     return estimator

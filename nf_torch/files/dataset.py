@@ -1,9 +1,11 @@
 """Channels and pilots from a user's file, read a batch at a time."""
 
+import contextlib
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,9 @@ import torch
 from torch import Tensor
 
 from nf_torch.errors import InputError, check_choice, check_count, check_flag
-from nf_torch.files.axes import SHARED, STANDARD, TRIAL, Arranged, arrange, axis_names
-from nf_torch.files.diagnosis import warn_of_misfit
-from nf_torch.files.indices import counted_from
+from nf_torch.files.axes import SHARED, STANDARD, TRIAL, Arranged, Orders, arrange, axis_names, option
+from nf_torch.files.diagnosis import TRIALS, warn_of_misfit, warn_of_other_scale
+from nf_torch.files.indices import counted_from, mask_of
 from nf_torch.files.layout import Contents, check_sizes, file_system, given_system
 from nf_torch.files.presets import PRESETS, Preset
 from nf_torch.physics.architectures import FullArray
@@ -72,12 +74,14 @@ class DataSet:
         return Pilots(y, front_end, variance)
 
     def check_fit(self) -> None:
-        """Warn if the first trials fit the channel model far better conjugated, or do not fit it at all."""
+        """Warn if the first trials contradict each other, the channel model, or the range that is searched."""
 
         def whole_array(start: int, stop: int) -> Pilots:
             return Pilots(self.channels(start, stop), FullArray(self.system))
 
         warn_of_misfit(self.pilots if self.has_pilots else whole_array, len(self), self.conjugate)
+        if self.has_pilots and self.has_channels:
+            warn_of_other_scale(self.pilots(0, TRIALS), self.channels(0, TRIALS))
 
     def _indices(self, start: int, stop: int) -> Tensor:
         return self._read("antenna_indices", start, stop, torch.complex128).long() - self._index_base
@@ -107,8 +111,14 @@ class DataSet:
 
     def _front_end(self, start: int, stop: int) -> FrontEnd:
         if "combiner" in self._arrays:
-            front_end = FrontEnd(self.system, combiner=self._read("combiner", start, stop, torch.complex128))
-            front_end.is_shared = self._arrays["combiner"].sizes[TRIAL] == 1
+            combiner, shared = (
+                self._read("combiner", start, stop, torch.complex128),
+                self._arrays["combiner"].sizes[TRIAL] == 1,
+            )
+            if shared and (mask := mask_of(combiner[0])) is not None:
+                return FrontEnd(self.system, antenna_mask=mask)
+            front_end = FrontEnd(self.system, combiner=combiner)
+            front_end.is_shared = shared
             return front_end
         if "antenna_indices" in self._arrays:
             indices = self._indices(start, stop)
@@ -158,6 +168,35 @@ def load_data(
         if names is not None
     }
 
+    opened = partial(_opened, contents, given, tool, index_base, check_flag("data.conjugate", conjugate))
+    try:
+        data = opened(orders)
+    except InputError as error:
+        if any(orders.values()) or not (options := _reversed_axes(opened)):
+            raise
+        cause = str(error).split(";")[0]
+        raise InputError(f"{cause}. All fits with the axes in reverse, as is usual in MATLAB; add {options}.") from None
+    if check_fit:
+        data.check_fit()
+    return data
+
+
+def _reversed_axes(opened: Callable[[Orders], DataSet]) -> str | None:
+    """The options that read the file with its trials last, if it then holds together."""
+    backwards = {key: [names[::-1]] for key, names in STANDARD.items()}
+    # A combiner's rows often stay the measurements.
+    for combiner in (("measurement", "antenna", TRIAL), STANDARD["combiner"][::-1]):
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+            arrays = opened(backwards | {"combiner": [combiner]})._arrays
+            return " ".join(
+                option(each) for each in arrays.values() if each.key in ("y", "h") or len(each.long_axes) > 1
+            )
+    return None
+
+
+def _opened(
+    contents: Contents, given: dict[str, Any], tool: Preset, index_base: int | None, conjugate: bool, orders: Orders
+) -> DataSet:
     known = _known_sizes(contents, given)
     arrays = {}
     for key in _needed(contents):
@@ -177,10 +216,10 @@ def load_data(
     cos_angle, distance = (contents.vector(key, (trials,)) for key in ("los_cos_angle", "los_distance"))
     located = cos_angle is not None and distance is not None
     data = DataSet(
-        path=path,
+        path=contents.path,
         system=file_system(contents, given, tool, known["subcarrier"][0], antennas),
         position=to_position(torch.tensor(cos_angle), torch.tensor(distance)) if located else None,
-        conjugate=check_flag("data.conjugate", conjugate),
+        conjugate=conjugate,
         _arrays=arrays,
         _noise_variance=contents.vector("noise_variance", (1, trials)) if "y" in arrays else None,
         _index_base=base,
@@ -190,8 +229,6 @@ def load_data(
         data.pilots(0, 1)
     if data.has_channels:
         data.channels(0, 1)
-    if check_fit:
-        data.check_fit()
     return data
 
 

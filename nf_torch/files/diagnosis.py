@@ -4,19 +4,29 @@ import warnings
 from collections.abc import Callable
 
 import torch
+from torch import Tensor
 
 from nf_torch.errors import InputWarning, UnsupportedInput
+from nf_torch.estimators.chirps import edge_phase
 from nf_torch.estimators.coherent import CoherentDLOMP
+from nf_torch.estimators.estimate import Estimate
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import energy, peak_amplitude, where_true
 
 TRIALS = 6
+# A path that explains this many pilots' worth of energy is no peak of the noise.
+CLEAR_PATH = 40
+# In rad, at the ends of the array.
+NOTICEABLE_PHASE = 0.5
 
 
-def _explained(pilots: Pilots, paths: int) -> float:
+def _estimate(pilots: Pilots, paths: int) -> Estimate:
     paths = min(paths, max(1, pilots.front_end.num_measurements // 8))
-    estimate = CoherentDLOMP(pilots.front_end.system, paths, revise=False)(pilots)
+    return CoherentDLOMP(pilots.front_end.system, paths, revise=False)(pilots)
+
+
+def _explained(estimate: Estimate) -> float:
     assert estimate.explained is not None
     return float(estimate.explained.mean())
 
@@ -28,8 +38,24 @@ def _conjugated(pilots: Pilots) -> Pilots:
     return Pilots(pilots.y.conj_physical(), front_end, pilots.noise_variance)
 
 
+def _out_of_range(pilots: Pilots, strongest: Estimate) -> str | None:
+    """A complaint if most trials' strongest path is clear, and its wavefront is unlike any in the range."""
+    assert strongest.distance is not None and strongest.explained is not None
+    system, inverse_distance = pilots.front_end.system, 1 / strongest.distance[:, 0]
+    clear = strongest.explained * pilots.y[0].numel() > CLEAR_PATH
+    farthest, nearest = system.inverse_range
+    for side, beyond in (("nearer", inverse_distance - nearest), ("farther", farthest - inverse_distance)):
+        if 2 * (clear & (beyond * edge_phase(system) > NOTICEABLE_PHASE)).sum() >= len(pilots):
+            return (
+                f"The users seem {side} than the {'{:g} to {:g}'.format(*system.distance_range)} m that estimators "
+                "search; widen 'system.distance_range=[low,high]', and check the carrier frequency."
+            )
+    return None
+
+
 def _complaint(pilots: Pilots, conjugated: bool) -> str | None:
-    plain, mirrored = _explained(pilots, 1), _explained(_conjugated(pilots), 1)
+    strongest = _estimate(pilots, 1)
+    plain, mirrored = _explained(strongest), _explained(_estimate(_conjugated(pilots), 1))
     if mirrored > 1.15 * plain + 0.02:
         return (
             f"The data fit far better conjugated (one path explains {mirrored:.0%} of them, not {plain:.0%}); "
@@ -39,12 +65,12 @@ def _complaint(pilots: Pilots, conjugated: bool) -> str | None:
     if pilots.noise_variance is not None:
         received = energy(pilots.y.to(torch.complex128), 2) / pilots.y[0].numel()
         signal = float((1 - pilots.noise_variance / received).mean())
-    if signal > 0.3 and plain < 0.4 * signal and (several := _explained(pilots, 4)) < 0.4 * signal:
+    if signal > 0.3 and plain < 0.4 * signal and (several := _explained(_estimate(pilots, 4))) < 0.4 * signal:
         return (
             f"The data do not fit the model, or are mostly noise: four paths explain only {several:.0%} of them; "
             "check data.axes, the carrier frequency, the antenna spacing and the front end."
         )
-    return None
+    return _out_of_range(pilots, strongest)
 
 
 @torch.no_grad()
@@ -60,3 +86,19 @@ def warn_of_misfit(read: Callable[[int, int], Pilots], trials: int, conjugated: 
             if complaint:
                 warnings.warn(complaint, InputWarning, stacklevel=3)
             return
+
+
+def warn_of_other_scale(pilots: Pilots, h: Tensor) -> None:
+    """Warn if the `pilots` are not Φ h plus noise, since every score would then be wrong."""
+    y, clean = pilots.y.to(torch.complex128), pilots.front_end.measure(h.to(torch.complex128))
+    if (strength := energy(clean, 3)) == 0:
+        return
+    factor = (clean.conj() * y).sum() / strength
+    deviation = (energy(y - factor * clean, 3) / y.numel() / strength).sqrt()
+    if (factor - 1).abs() > (5 * deviation).clamp_min(0.05):
+        warnings.warn(
+            f"y is {factor.abs():.2g} times what the front end makes of h, at a phase of {factor.angle():.1f} rad, "
+            "so the scores will be wrong; save both in one scale, with the pilot symbols divided out of y.",
+            InputWarning,
+            stacklevel=3,
+        )

@@ -1,6 +1,8 @@
-"""Antenna indices, which may count from 0 or from 1."""
+"""Other ways to name the observed antennas: indices from 0 or from 1, and rows of the identity matrix."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from nf_torch.errors import InputError
 
@@ -23,3 +25,10 @@ def counted_from(indices: np.ndarray, num_antennas: int, given: object) -> int:
     if len(bases) > 1:
         raise InputError("antenna_indices are ambiguous: they could count from 0 or from 1; set data.index_base.")
     return bases[0]
+
+
+def mask_of(combiner: Tensor) -> Tensor | None:
+    """The mask [antennas] that `combiner` [measurements, antennas] amounts to, if it picks antennas in their order."""
+    rows, antennas = combiner.nonzero().T
+    one_each = torch.equal(rows, torch.arange(len(combiner))) and bool((combiner[rows, antennas] == 1).all())
+    return combiner.ne(0).any(0) if one_each and (antennas.diff() > 0).all() else None

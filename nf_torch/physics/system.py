@@ -109,6 +109,11 @@ class System:
         return (np.arange(count, dtype=np.float64) - (count - 1) / 2) * self.bandwidth / count
 
     @property
+    def occupied_bandwidth(self) -> float:
+        """M times the mean step between the subcarriers, in Hz. 0 for one subcarrier."""
+        return float(np.ptp(self.offsets)) * self.num_subcarriers / max(self.num_subcarriers - 1, 1)
+
+    @property
     def wavenumber(self) -> float:
         """Of the steering vector at the mean subcarrier, in rad/m. Dictionaries are built for it."""
         offset = float(self.offsets.mean()) if self.beam_squint else 0.0

@@ -121,6 +121,17 @@ def test_files_with_pilots_channels_or_both(evaluate, tmp_path, left_out):
         assert written["cos_angle"].shape == written["distance"].shape and written["position"].shape == (5, 2)
 
 
+def test_likely_slips_are_pointed_out(evaluate, tmp_path):
+    small = ("trials=9", "snr_db=10", "baselines=[]")
+    assert "estimators search 5 to 70 m" in evaluate(*small, "scenario.distance_range=[1,5]").err
+    np.save(tmp_path / "h.npy", np.ones((256, 16, 6), complex))
+    assert (
+        "set data.axes.h" in evaluate("data.path=h.npy", "system.carrier_frequency=28e9", "system.bandwidth=1e8").error
+    )
+    np.savez(tmp_path / "data.npz", **clean_arrays(trials=5))
+    assert "only 5 of the 9 trials" in evaluate("data.path=data.npz", *small).out
+
+
 def test_a_blocked_user_is_counted(evaluate, tmp_path):
     arrays = clean_arrays(trials=5, front_end=nf.Hybrid(SMALL, 32))
     arrays["h"][1] = arrays["y"][1] = 0

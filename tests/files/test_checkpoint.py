@@ -49,7 +49,13 @@ def test_other_settings_are_refused_or_warned_of():
 
 @pytest.mark.parametrize(
     ("changes", "snr_db", "message"),
-    [({"num_antennas": 128}, 10, "num_antennas 256"), ({"num_subcarriers": 256}, 10, "1 to 64"), ({}, 45, "snr_db")],
+    [
+        ({"num_antennas": 128}, 10, "num_antennas 256"),
+        ({"num_subcarriers": 256}, 10, "1 to 64"),
+        ({}, 45, "snr_db"),
+        ({"bandwidth": 2e9}, 10, "bandwidth 0 to 1e"),
+        ({"antenna_spacing": 0.0075}, 10, "wavelengths 0.5"),
+    ],
 )
 def test_use_outside_the_trained_range_gets_a_warning(changes, snr_db, message):
     system = replace(TABLE_II, **changes)

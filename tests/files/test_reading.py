@@ -1,3 +1,5 @@
+import re
+
 import h5py
 import hdf5storage
 import numpy as np
@@ -202,6 +204,52 @@ def test_data_that_do_not_follow_the_model_get_a_warning(tmp_path, recwarn, left
         load(tmp_path, "a.npz", arrays | {key: arrays[key].conj()}, True)
     with pytest.warns(nf.InputWarning, match="do not fit the model"):
         load(tmp_path, "a.npz", arrays | {key: np.random.default_rng(0).permuted(arrays[key], axis=2)}, True)
+
+
+@pytest.mark.parametrize(("drawn", "side"), [((1, 4), "nearer"), ((150, 300), "farther")])
+def test_users_outside_the_searched_range_get_a_warning(tmp_path, drawn, side):
+    arrays = clean_arrays(nf.System(num_subcarriers=8), trials=5, distance_range=drawn, cos_angle_range=(-0.7, 0.7))
+    with pytest.warns(nf.InputWarning, match=f"{side} than the 5 to 70 m"):
+        load(tmp_path, "a.npz", arrays, True)
+
+
+@pytest.mark.parametrize("factor", [16, 1j])
+def test_pilots_and_channels_in_different_scales_get_a_warning(tmp_path, factor):
+    with pytest.warns(nf.InputWarning, match=f"y is {abs(factor):g} times"):
+        load(tmp_path, "a.npz", CLEAN | {"h": CLEAN["h"] / factor}, True)
+
+
+def test_the_reference_files_get_no_warning(shared, recwarn):
+    for name in ("street_canyon", "peer_1_path", "peer_3_paths", "peer_ray_traced"):
+        nf.load_data(shared / f"{name}.npz")
+    assert not recwarn
+
+
+@pytest.mark.parametrize("left_out", [(), ("h",)])
+@pytest.mark.parametrize("clean", [CLEAN, HYBRID], ids=["mask", "combiner"])
+def test_the_advice_for_matlabs_order_of_axes_works(tmp_path, clean, left_out):
+    arrays = without(clean, *left_out)
+    arrays |= {key: arrays[key].T for key in ("y", "h") if key in arrays}
+    arrays |= {key: np.moveaxis(arrays[key], 0, 2) for key in ("combiner",) if key in arrays}
+    with pytest.raises(nf.InputError, match="axes in reverse") as error:
+        load(tmp_path, "a.npz", arrays)
+    axes = dict(re.findall(r"data\.axes\.(\w+)=\[(.*?)\]", str(error.value)))
+    np.testing.assert_array_equal(load(tmp_path, "a.npz", arrays, axes=axes).pilots().y, clean["y"])
+
+
+@pytest.mark.parametrize("shape", [(-1,), (-1, 1), (1, -1)])
+def test_one_trial_on_one_subcarrier_as_a_vector(tmp_path, shape):
+    vectors = {key: CLEAN[key][0, 0].reshape(shape) for key in ("y", "h")}
+    data = load(tmp_path, "a.npz", without(CLEAN, "subcarrier_offsets") | vectors)
+    np.testing.assert_array_equal(data.pilots().y, CLEAN["y"][:1, :1])
+    np.testing.assert_array_equal(data.channels(), CLEAN["h"][:1, :1])
+
+
+def test_rows_of_the_identity_matrix_count_as_a_mask(tmp_path):
+    rows, arrays = np.eye(64)[CLEAN["antenna_mask"]], without(CLEAN, "antenna_mask")
+    assert_same(load(tmp_path, "a.npz", arrays | {"combiner": rows}), CLEAN)
+    for other in (2 * rows, rows[::-1]):
+        assert load(tmp_path, "a.npz", arrays | {"combiner": other}).pilots().front_end.matrix is not None
 
 
 def test_presets(tmp_path):
