@@ -11,6 +11,8 @@ from torch import Tensor
 Index = Tensor | slice
 P = ParamSpec("P")
 R = TypeVar("R")
+# Spectra are formed in blocks of about this many numbers, which stay in the cache.
+BLOCK = 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,6 +98,19 @@ def energy(values: Tensor, axes: int = 1) -> Tensor:
     """The sum of |values|² over the last `axes` axes, in one pass over memory."""
     parts = torch.view_as_real(values.resolve_conj()).flatten(-axes - 1)
     return torch.linalg.vector_norm(parts, dim=-1).square()
+
+
+def summed_power(field: Tensor, correlate: Callable[[Tensor], Tensor], width: int) -> Tensor:
+    """Σ over rows of |correlate(field)|² for `field` [trials, rows, ...], in blocks, if a row gives `width` numbers."""
+    rows = min(field.shape[1], max(1, BLOCK // width))
+
+    def squares(part: Tensor) -> Tensor:
+        parts = torch.view_as_real(correlate(part)).square()
+        return parts.sum(1) if part.shape[1] > 1 else parts[:, 0]
+
+    blocks = field.split(max(1, BLOCK // (width * rows)))
+    sums = (functools.reduce(torch.add, map(squares, block.split(rows, 1))) for block in blocks)
+    return torch.cat([parts[..., 0] + parts[..., 1] for parts in sums])
 
 
 def peak_amplitude(values: Tensor) -> Tensor:

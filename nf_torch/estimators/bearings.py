@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.chirps import BLOCK, segments
+from nf_torch.estimators.chirps import segments
 from nf_torch.estimators.delays import DelayGrid, delay_cells
 from nf_torch.estimators.fit import Support
 from nf_torch.estimators.observation import Observation
@@ -17,7 +17,7 @@ from nf_torch.estimators.peaks import magnitude, read_lobes, vertex
 from nf_torch.physics.geometry import path_difference, path_difference_slopes, seen_from, triangulate
 from nf_torch.physics.steering import antenna_positions
 from nf_torch.physics.system import System
-from nf_torch.tensors import energy, nonzero, phasor, power
+from nf_torch.tensors import BLOCK, energy, nonzero, phasor, power
 
 OVERSAMPLING = 4
 # Crossings are formed from so many segments at most, the strongest.

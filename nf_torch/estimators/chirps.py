@@ -14,13 +14,11 @@ from torch import Tensor
 
 from nf_torch.errors import UnsupportedInput
 from nf_torch.physics.system import System
-from nf_torch.tensors import constant, phasor, power
+from nf_torch.tensors import Index, constant, phasor, summed_power
 
 ANGLE_OVERSAMPLING = 4
 # How far beyond 1 / r_min a path is looked for.
 NEAR_MARGIN = 1.15
-# Spectra are formed in blocks of about this many numbers, which stay in the cache.
-BLOCK = 2**18
 MOST_CELLS = 2**26
 
 Spectrum = Callable[[Tensor], Tensor]
@@ -40,18 +38,6 @@ def cubic_phase(system: System) -> float:
 def _fft_length(least: int) -> int:
     """The first length from `least` on that is a power of two times 1, 3 or 5."""
     return min(odd * 2 ** max(math.ceil(math.log2(least / odd)), 0) for odd in (1, 3, 5))
-
-
-def _summed_power(field: Tensor, correlate: Callable[[Tensor], Tensor], width: int) -> Tensor:
-    """Σ over rows of |correlate(field)|², in blocks, if each row gives `width` numbers."""
-    rows = min(field.shape[1], max(1, BLOCK // width))
-    trials = max(1, BLOCK // (width * rows))
-
-    def block_power(block: Tensor) -> Tensor:
-        first, *others = (power(correlate(part)) for part in block.split(rows, 1))
-        return sum((other.sum(1) for other in others), first.sum(1) if rows > 1 else first[:, 0])
-
-    return torch.cat([block_power(block) for block in field.split(trials)])
 
 
 @dataclass(frozen=True)
@@ -83,7 +69,7 @@ class ChirpBank:
         return (torch.fft.ifft(weights, norm="forward")[..., : len(self.positions)] * self.chirps.conj()).sum(-2)
 
     def spectrum(self, field: Tensor) -> Tensor:
-        return _summed_power(field, self.correlate, self.allowed.numel())
+        return summed_power(field, self.correlate, self.allowed.numel())
 
 
 @constant
@@ -131,7 +117,7 @@ class Zoom:
     chirps: Tensor
 
     def spectrum(self, field: Tensor) -> Tensor:
-        return _summed_power(field, lambda part: (part[..., None, :] * self.chirps) @ self.tones, self.chirps.numel())
+        return summed_power(field, lambda part: (part[..., None, :] * self.chirps) @ self.tones, self.chirps.numel())
 
 
 @constant
@@ -156,14 +142,15 @@ def segments(system: System, field: Tensor, fewest: int = 1) -> Tensor:
     """`field` [..., antennas] as [..., segments, length], in pieces so short that any path looks plane on them."""
     count = math.ceil(math.sqrt(edge_phase(system) * system.inverse_range[1] / 1.8))
     count = min(max(count, fewest), system.num_antennas // 2)
-    return F.pad(field, (0, -system.num_antennas % count)).unflatten(-1, (count, -1))
+    missing = -system.num_antennas % count
+    return (F.pad(field, (0, missing)) if missing else field).unflatten(-1, (count, -1))
 
 
-def segment_spectrum(system: System, field: Tensor) -> Tensor:
-    """The plane-wave power [trials, segments, angles] on each segment of `field` [trials, rows, antennas]."""
+def segment_spectrum(system: System, field: Tensor, chosen: Index = slice(None)) -> Tensor:
+    """The plane-wave power [trials, segments, angles] on the `chosen` segments of `field` [trials, rows, antennas]."""
 
     def correlate(part: Tensor) -> Tensor:
-        pieces = segments(system, part)
+        pieces = segments(system, part)[:, :, chosen]
         return torch.fft.fft(pieces, 2 * pieces.shape[-1])
 
-    return _summed_power(field, correlate, 2 * system.num_antennas)
+    return summed_power(field, correlate, 2 * system.num_antennas)

@@ -15,12 +15,12 @@ from nf_torch.estimators.estimate import Estimate
 from nf_torch.estimators.fit import Fit, Support, fit_gains
 from nf_torch.estimators.gauss_newton import descend, standard_errors, unexplained
 from nf_torch.estimators.grids import angle_grid
-from nf_torch.estimators.lobes import better_lobes
+from nf_torch.estimators.lobes import better_lobes, overlaps
 from nf_torch.estimators.misfit import looks_incoherent
 from nf_torch.estimators.observation import Observation
 from nf_torch.estimators.patchwork import without_patchwork
 from nf_torch.estimators.pursuit import Group, PathCount, noise_peak, to_estimate
-from nf_torch.estimators.revision import Reviser, latest
+from nf_torch.estimators.revision import LEAST_OVERLAP, Reviser, latest
 from nf_torch.estimators.soft_paths import SoftPaths
 from nf_torch.estimators.unfolding import Unfoldable, scalar
 from nf_torch.physics.pilots import Pilots
@@ -36,6 +36,11 @@ FREE_GAIN_SCORE = 5.5
 PROMISE = 0.7
 # How often the layers may be run through. A trial leaves as soon as it has converged.
 PASSES = 4
+# While this share of the paths' energy is still unexplained, paths that stand apart stay where the search put them.
+ROUGH_SHARE = 0.05
+# A told number of paths that leaves this share unexplained is sought once more, with so many to spare.
+STUCK_SHARE = 0.01
+SPARE_PATHS = 2
 # With more paths than this, restarting costs much and the channel is seldom what the model says.
 MOST_PATHS_RESTARTED = 6
 
@@ -121,6 +126,8 @@ class CoherentDLOMP(Unfoldable):
             weights = column_weights(observation, bank_of(observation).spectrum)
         observation = replace(observation, column_weights=weights)
         groups = self._revised_groups(observation)
+        if self.num_paths != "auto" and self.architecture["revise"]:
+            groups = latest([*groups, *self._better_with_spare_paths(observation, groups)])
         if self.system.num_subcarriers > 1:
             groups = latest([*groups, *self._better_with_free_gains(observation, groups)])
         return self.gather(observation, groups)
@@ -140,16 +147,28 @@ class CoherentDLOMP(Unfoldable):
     def grow(self, observation: Observation, fit: Fit, found: Support) -> Fit:
         support = Support.cat([fit.support, replace(found, evidence=None)], 1)
         rough = support.num_paths != self.num_paths
-        grown = self.refit(observation, support, rough=rough)
+        grown = self._roughly(observation, support) if rough else self.refit(observation, support)
         if not self.architecture["revise"] or not 1 < support.num_paths <= MOST_PATHS_RESTARTED:
             return grown
         trials, better = better_lobes(observation, grown, self.refit)
         return grown.put(trials, self.refit(observation[trials], better, rough=rough)) if len(trials) else grown
 
     def refit(self, observation: Observation, support: Support, steps: int | None = None, rough: bool = False) -> Fit:
+        return self._descend(observation, fit_gains(observation, support), steps, rough)
+
+    def _descend(self, observation: Observation, fit: Fit, steps: int | None = None, rough: bool = False) -> Fit:
         schedule = [(layer.step, layer.damping) for layer in self.layers] * PASSES
         bounds = (0.0, most_inverse_distance(self.system))
-        return descend(observation, fit_gains(observation, support), schedule[:steps], bounds, rough)  # type: ignore[arg-type]
+        return descend(observation, fit, schedule[:steps], bounds, rough)  # type: ignore[arg-type]
+
+    def _roughly(self, observation: Observation, support: Support) -> Fit:
+        """A fit that is good enough to seek the next path in its residual."""
+        fit = fit_gains(observation, support)
+        delicate = unexplained(observation, fit) < ROUGH_SHARE * fit.path_energy.sum(1)
+        trials = where_true(delicate | (overlaps(observation, fit, 2).amax((1, 2)) > LEAST_OVERLAP))
+        if len(trials) == len(observation):
+            return self._descend(observation, fit, rough=True)
+        return fit.put(trials, self._descend(observation[trials], fit[trials], rough=True)) if len(trials) else fit
 
     def threshold(self, fit: Fit) -> float:
         if self._coherent:
@@ -174,6 +193,19 @@ class CoherentDLOMP(Unfoldable):
             (trials, self.refit(observation[trials], fit.support)) for trials, fit in latest(reviser.revised(hopeful))
         ]
         return latest(groups + changed)
+
+    def _better_with_spare_paths(self, observation: Observation, groups: list[Group]) -> Iterator[Group]:
+        """Paths that mislead each other can often be put right only beside further ones, which then drop out."""
+        for trials, fit in groups:
+            stuck = where_true(unexplained(observation[trials], fit) > STUCK_SHARE * fit.path_energy.sum(1))
+            if len(stuck) == 0 or not 1 < fit.support.num_paths < MOST_PATHS_RESTARTED:
+                continue
+            roomy = copy.copy(self)
+            roomy.num_paths, roomy.max_paths = "auto", fit.support.num_paths + SPARE_PATHS + 1
+            for members, other in roomy._revised_groups(observation[trials[stuck]]):
+                if other.support.num_paths == fit.support.num_paths:
+                    wins = other.cost < fit.cost[stuck[members]]
+                    yield trials[stuck[members]][wins], other[wins]
 
     def _better_with_free_gains(self, observation: Observation, groups: list[Group]) -> Iterator[Group]:
         suspects = [trials[looks_incoherent(observation[trials], fit)] for trials, fit in groups]

@@ -10,7 +10,7 @@ from torch import Tensor
 from nf_torch.estimators.peaks import magnitude, vertex
 from nf_torch.physics.band import band_of
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
-from nf_torch.tensors import constant, phasor, power
+from nf_torch.tensors import constant, phasor, power, summed_power
 
 # Subcarriers that share no common step leave the delay unbounded. This much travel is then searched.
 SHORTEST_REACH = 500.0
@@ -46,7 +46,7 @@ class DelayGrid:
 
     def profile(self, signal: Tensor) -> Tensor:
         """The power [trials, count] at each travel in `signal` [trials, subcarriers, measurements]."""
-        return power(self.transform(signal.mT)).sum(1)
+        return summed_power(signal.mT, self.transform, self.count)
 
     def read(self, profile: Tensor, peaks: Tensor) -> Tensor:
         """The travels [..., peaks] of the `peaks` of a power `profile` [..., count], between the grid points."""

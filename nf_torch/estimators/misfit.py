@@ -8,7 +8,7 @@ from nf_torch.estimators.fit import Fit
 from nf_torch.estimators.lobes import overlaps
 from nf_torch.estimators.observation import Observation
 from nf_torch.estimators.pursuit import noise_peak
-from nf_torch.tensors import energy, inverse_energy
+from nf_torch.tensors import energy, inverse_energy, where_true
 
 # In standard normal units. A false alarm costs only time: the better fit is kept.
 ALARM_SCORE = 3.0
@@ -22,10 +22,12 @@ def _has_direction(observation: Observation, fit: Fit, noise: Tensor) -> Tensor:
         norms = energy(segments(system, front_end.back_project(torch.ones_like(fit.residual[:, 0]))))[..., None]
     else:
         norms = segment_spectrum(system, front_end.matrix.to(fit.residual).conj())
-    peaks = (segment_spectrum(system, front_end.back_project(fit.residual)) * inverse_energy(norms)).amax(-1)
+    count, seen = norms.shape[1], where_true(norms.amax((0, 2)) > 0)
+    spectrum, norms = segment_spectrum(system, front_end.back_project(fit.residual), seen), norms[:, seen]
+    peaks = (spectrum * inverse_energy(norms)).amax(-1)
     shares = norms.mean(-1) / norms.mean(-1).sum(-1, keepdim=True)
     # The largest of a segment's n cells lies about √(2 ln n) - 0.5 deviations out, give or take 0.45.
-    cells = noise.new_tensor(2 * system.num_antennas / shares.shape[1])
+    cells = noise.new_tensor(2 * system.num_antennas / count)
     score = (2 * cells.log()).sqrt() - 0.5 + 0.45 * ALARM_SCORE * shares.square().sum(-1).sqrt()
     return (peaks * shares).sum(-1) > noise * noise_peak(fit.residual.shape[1], score)
 

@@ -169,6 +169,13 @@ def test_two_paths_a_lobe_or_two_apart_at_one_delay():
     assert nf.nmse(nf.CoherentDLOMP(SIXTEEN)(pilots).h, channels.h).max() < 1e-2
 
 
+def test_the_subarrays_peaks_of_two_equal_paths_are_paired_on_one_subcarrier():
+    phases = torch.linspace(0, 6, 24)[:, None, None]
+    first, second = placed(NARROW, [-0.7876, -0.7152], [19.0, 37.0], torch.complex64)
+    h = first + torch.exp(1j * phases) * second
+    assert nf.nmse(nf.CoherentDLOMP(NARROW, 2)(nf.TwoSubarrays(NARROW).observe(h, 20)).h, h).max() < 0.01
+
+
 def test_a_reflection_that_reaches_part_of_the_array_does_not_blow_up_in_the_gap():
     h = placed(SIXTEEN, [-0.5, -0.2, 0.1, 0.4], [20.0, 30.0, 40.0, 50.0], torch.complex64) * (torch.arange(256) > 130)
     assert nf.nmse(nf.CoherentDLOMP(SIXTEEN)(nf.TwoSubarrays(SIXTEEN).observe(h, 20)).h, h).mean() < 0.7
