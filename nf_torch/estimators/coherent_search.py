@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -35,7 +34,8 @@ MOST_CUBIC_PHASE = 12
 MOST_DELAY_CELLS = 6
 # A path may come this near, as a share of the least distance searched.
 NEAREST_SHARE = 2 / 3
-ENDFIRE = 0.95
+# How far off in u a first reading may be.
+ROUGH_ANGLE = 0.05
 
 Reading = Callable[[Observation, Tensor, Support, int], Support]
 """From a residual and a rough path [trials, 1] to so many scored readings of it."""
@@ -76,7 +76,9 @@ def _inverse_distance(observation: Observation, cos_angle: Tensor, curvature: Te
     """ρ from the centre, within the range that is searched."""
     system = observation.system
     nearest = max(system.distance_range[0] / NEAR_MARGIN - system.aperture / 2, system.distance_range[0] / 2)
-    return (curvature / (1 - cos_angle.square()).clamp_min(1e-3)).clamp(0, 1 / nearest)
+    # On the axis no distance gives a curvature, and the far field is the safe reading.
+    sine = 1 - cos_angle.square()
+    return (curvature * sine / (sine.square() + 1e-6)).clamp(0, 1 / nearest)
 
 
 def _zoom(
@@ -122,6 +124,20 @@ def _scored(observation: Observation, residual: Tensor, paths: Support, coherent
     return Support(cos_angle, inverse_distance, travel, explained[..., None])
 
 
+def _over_aliases(
+    best: Support, read: Callable[[Tensor, Index], Support], cos_angle: Tensor, period: float, margin: float
+) -> Support:
+    """`best`, or what `read` makes of an alias of `cos_angle` [trials] that lies within `margin` of a real angle.
+
+    Aliases, such as the two endfire directions, look alike at one frequency. The exact wideband atom tells them apart.
+    """
+    for turns in range(1, int(2 * (1 + margin) / period) + 1):
+        for alias in (cos_angle - turns * period, cos_angle + turns * period):
+            if len(trials := where_true(alias.abs() < 1 + margin)):
+                best = best.put(trials, best[trials].where_better(read(alias, trials)))
+    return best
+
+
 def _search(observation: Observation, residual: Tensor, field: Tensor, coherent: bool, count: int) -> Support:
     """The best peak in `field` [trials, rows, antennas] and its neighbouring lobes, [trials, count]."""
     bank, weights = bank_of(observation), observation.column_weights
@@ -137,13 +153,7 @@ def _search(observation: Observation, residual: Tensor, field: Tensor, coherent:
             place = (closer[0][:, 0], closer[1][:, 0])
         return _scored(part, residual[trials], _placed(part, *_zoom(part, rows, *place, count)), coherent)
 
-    # Aliases, such as the two endfire directions, share a bin. The exact wideband atom tells them apart.
-    best, reach = read(peak, slice(None)), 1 + 4 / observation.system.num_antennas
-    for turns in range(1, int(2 * reach / bank.period) + 1):
-        for alias in (peak - turns * bank.period, peak + turns * bank.period):
-            if len(trials := where_true(alias.abs() < reach)):
-                best = best.put(trials, best[trials].where_better(read(alias, trials)))
-    return best
+    return _over_aliases(read(peak, slice(None)), read, peak, bank.period, 4 / observation.system.num_antennas)
 
 
 def aligned_field(observation: Observation, residual: Tensor, path: Support) -> Tensor:
@@ -174,13 +184,17 @@ def _sharpened(observation: Observation, residual: Tensor, path: Support, count:
     return _scored(observation, residual, path, coherent)
 
 
-def _from_both_ends(read: Reading, observation: Observation, residual: Tensor, path: Support, count: int) -> Support:
-    """What `read` makes of `path`, or of its mirror image near endfire, where a first reading can mistake the two."""
+def _reread(read: Reading, observation: Observation, residual: Tensor, path: Support, count: int) -> Support:
+    """The best that `read` makes of a rough `path` [trials, 1], which may be on the wrong alias."""
+    cos_angle, inverse_distance = seen_from(observation.system.aperture / 2, path.cos_angle, path.inverse_distance)
+    curvature = inverse_distance * (1 - cos_angle.square())
+
+    def read_alias(alias: Tensor, trials: Index) -> Support:
+        part = observation[trials]
+        return read(part, residual[trials], _placed(part, alias[trials, None], curvature[trials]), count)
+
     best = read(observation, residual, path, count)
-    if len(trials := where_true(path.cos_angle[:, 0].abs() > ENDFIRE)) == 0:
-        return best
-    mirrored = replace(path, cos_angle=-path.cos_angle)[trials]
-    return best.put(trials, best[trials].where_better(read(observation[trials], residual[trials], mirrored, count)))
+    return _over_aliases(best, read_alias, cos_angle[:, 0], bank_of(observation).period, ROUGH_ANGLE)
 
 
 @torch.no_grad()
@@ -191,12 +205,10 @@ def find_paths(observation: Observation, residual: Tensor, coherent: bool, count
     field = _strongest_delay(observation, residual) if coherent else observation.front_end.back_project(residual)
     found = _search(observation, residual, field, coherent, 1 if cells > REALIGNED_FROM else count)
     if cells > REALIGNED_FROM:
-        found = _from_both_ends(_realigned, observation, residual, found, count)
+        found = _reread(_realigned, observation, residual, found, count)
     if cubic_phase(system) < MOST_CUBIC_PHASE and cells < MOST_DELAY_CELLS:
         return found
     start = crossing(
         observation, residual, delays_of(observation, 2) if coherent else None, most_inverse_distance(system)
     )
-    return found.where_better(
-        _from_both_ends(partial(_sharpened, coherent=coherent), observation, residual, start, count)
-    )
+    return found.where_better(_reread(partial(_sharpened, coherent=coherent), observation, residual, start, count))
