@@ -34,6 +34,8 @@ MOST_CUBIC_PHASE = 12
 MOST_DELAY_CELLS = 6
 # A path may come this near, as a share of the least distance searched.
 NEAREST_SHARE = 2 / 3
+# Beside the array, lobes differ by less than a grid can tell.
+LOBES_SCORED = 5
 # How far off in u a first reading may be.
 ROUGH_ANGLE = 0.05
 
@@ -175,13 +177,14 @@ def _realigned(observation: Observation, residual: Tensor, path: Support, count:
 
 def _sharpened(observation: Observation, residual: Tensor, path: Support, count: int, coherent: bool) -> Support:
     """The best lobes around `path` [trials, 1], by exact atoms. The second pass mends the first one's coarse axes."""
-    for lobes in (1, count):
-        if coherent:
-            field = aligned_field(observation, residual, _scored(observation, residual, path, coherent))
-        else:
-            field = observation.front_end.back_project(residual)
-        path = lobes_around(observation, field, path, most_inverse_distance(observation.system), lobes)
-    return _scored(observation, residual, path, coherent)
+    most = most_inverse_distance(observation.system)
+    best = _scored(observation, residual, path, coherent)
+    for kept in (1, count):
+        field = aligned_field(observation, residual, best) if coherent else observation.front_end.back_project(residual)
+        lobes = _scored(observation, residual, lobes_around(observation, field, best, most, LOBES_SCORED), coherent)
+        assert lobes.evidence is not None
+        best = lobes.only(lobes.evidence[..., 0].topk(kept).indices)
+    return best
 
 
 def _reread(read: Reading, observation: Observation, residual: Tensor, path: Support, count: int) -> Support:

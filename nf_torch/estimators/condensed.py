@@ -25,7 +25,7 @@ def condensed(observation: Observation, fit: Fit, paths: Tensor) -> tuple[Observ
     """
     system, band = observation.system, observation.band
     trials = torch.arange(len(paths), device=paths.device)[:, None]
-    support = fit.support.map(lambda values: values[trials, paths])
+    support = fit.support.only(paths)
     y = fit.residual + band.synthesize(fit.gain[trials, paths], fit.atoms[trials, :, paths].movedim(2, 1))
     count = max(FEWEST_NODES, math.ceil(SUMS_PER_CELL * delay_cells(system)))
     if support.travel is None or count >= system.num_subcarriers:

@@ -39,6 +39,11 @@ class Support(Batch):
     def num_paths(self) -> int:
         return self.cos_angle.shape[1]
 
+    def only(self, paths: Tensor) -> "Support":
+        """Each trial's `paths` [trials, count], in that order."""
+        trials = torch.arange(len(paths), device=paths.device)[:, None]
+        return self.map(lambda values: values[trials, paths])
+
     def where_better(self, other: "Support") -> "Support":
         """Each path from the support that has more evidence for it."""
         assert self.evidence is not None and other.evidence is not None

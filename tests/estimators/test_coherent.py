@@ -67,12 +67,13 @@ def test_other_front_ends_and_bands_are_near_the_bound(system, front_end):
     ("system", "draw"),
     [
         (replace(SIXTEEN, carrier_frequency=3.5e9), {"distance_range": (5, 11), "cos_angle_range": (-0.9, 0.9)}),
+        (replace(SIXTEEN, carrier_frequency=3.5e9), {"distance_range": (5, 8), "cos_angle_range": (0.9, 0.97)}),
         (replace(NARROW, distance_range=(1, 2)), {"cos_angle_range": (0, 0.95)}),
         (replace(SIXTEEN, carrier_frequency=7e9), {"distance_range": (10, 70), "cos_angle_range": (0.99, 1)}),
         (replace(TABLE_II, bandwidth=6e9), {}),
         (replace(SIXTEEN, bandwidth=3e9, antenna_spacing=0.0107), {}),
     ],
-    ids=["an 11 m array", "a user at 1 m", "endfire", "6 GHz", "aliases in a wide band"],
+    ids=["an 11 m array", "beside its gap", "a user at 1 m", "endfire", "6 GHz", "aliases in a wide band"],
 )
 def test_one_search_suffices_where_chirps_fail(system, draw):
     channels, pilots = simulate(system, 1, 40, 10, **draw)
