@@ -93,7 +93,8 @@ def lobes_around(observation: Observation, field: Tensor, path: Support, most: f
         return path.cos_angle + columns * angle_move + rows * drift, path.inverse_distance + rows * distance_move
 
     # The grid runs on past endfire and the far field, so that a peak there has neighbours on both sides.
-    grid = moved(*torch.cartesian_prod(*(torch.arange(-reach, reach + 1).to(x) for reach in REACH)).T)
+    steps = (torch.arange(-reach, reach + 1, dtype=x.dtype, device=x.device) for reach in REACH)
+    grid = moved(*torch.cartesian_prod(*steps).T)
     # A combiner's columns differ little in norm over so small a region, so they are not weighted.
     field = field if front_end.matrix is not None else field.gather(2, front_end.used(field))
     size = max(1, BLOCK // (grid[0].shape[1] * x.shape[1]))

@@ -38,7 +38,7 @@ def condensed(observation: Observation, fit: Fit, paths: Tensor) -> tuple[Observ
     means = np.zeros((count, system.num_subcarriers))
     for row, members in zip(means, np.array_split(system.offsets.argsort(), count), strict=True):
         row[members] = 1 / len(members)
-    weights = torch.tensor(means * (system.num_subcarriers / count) ** 0.5).to(y)  # The noise keeps its variance.
+    weights = y.new_tensor(means * (system.num_subcarriers / count) ** 0.5)  # The noise keeps its variance.
     y = (weights * phasor(band.offsets * shift)[:, None]) @ y
     narrow = replace(system, subcarrier_offsets=tuple(means @ system.offsets))
     small = replace(observation, system=narrow, y=y, mean_power=nonzero(energy(y, 2) / y[0].numel()))

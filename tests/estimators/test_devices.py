@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from helpers import SMALL, simulate
@@ -8,19 +10,27 @@ from nf_torch.physics import band
 
 pytestmark = pytest.mark.filterwarnings("ignore::nf_torch.InputWarning")
 
+BESIDE = replace(SMALL, carrier_frequency=3.5e9, num_subcarriers=8)
+SIXTEEN = replace(SMALL, num_subcarriers=16)
+CLOSE = {"cos_angle_range": (0.3, 0.4), "distance_range": (3, 4)}
+
 CASES = {
     "dlomp_unfolded": (lambda: nf.Refined(nf.load_checkpoint("dlomp_unfolded", SMALL)), nf.TwoSubarrays, {}),
     "pomp": (lambda: nf.PolarOMP(SMALL, sampling="nonuniform"), nf.Hybrid, {}),
     "ls": (lambda: nf.LeastSquares(SMALL), nf.Hybrid, {}),
     "coherent": (lambda: nf.load_checkpoint("dlomp_coherent_unfolded", SMALL), nf.Hybrid, {}),
     "free_gains": (lambda: nf.CoherentDLOMP(SMALL), nf.RandomSelection, {"independent_gains": True}),
+    "bearings": (lambda: nf.CoherentDLOMP(BESIDE), nf.TwoSubarrays, {}),
+    "restarts": (lambda: nf.CoherentDLOMP(SIXTEEN, 3), nf.TwoSubarrays, CLOSE),
 }
 
 
 @pytest.fixture(params=CASES)
 def case(request):
     build, front_end, scenario = CASES[request.param]
-    return build(), simulate(paths=3, snr_db=0, front_end=front_end(SMALL, 32), **scenario)[1]
+    estimator = build()
+    system = estimator.system
+    return estimator, simulate(system, paths=3, snr_db=0, front_end=front_end(system, 32), **scenario)[1]
 
 
 def test_no_tensor_is_made_on_the_default_device(case):
