@@ -1,10 +1,11 @@
 """The benchmark: time, memory and accuracy side by side, against a yardstick timed in the same run."""
 
-import statistics
+import math
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -20,9 +21,13 @@ from nf_torch.evaluation.scores import score
 from nf_torch.files.results import Outcome, Row
 from nf_torch.physics.scenario import Scenario
 
-REPEATS = 3
-# A measurement goes on to further batches until it has taken this long.
+ROUNDS = 4
+# A job's first round goes on to further batches until it has taken this long.
 SECONDS = 0.6
+# A matrix product needs about this many rows to reach its full speed.
+YARDSTICK_ROWS = 1024
+
+Work = Callable[[], object]
 
 
 class PeakMemory(TorchDispatchMode):
@@ -44,87 +49,109 @@ class PeakMemory(TorchDispatchMode):
         return result
 
 
+@dataclass
+class Job:
+    """Work on batches of `size` trials, which `prepare` sets up from a start and a stop without being timed."""
+
+    size: int
+    prepare: Callable[[int, int], Work]
+    trials: int = 0
+    milliseconds: float = math.inf
+    """Per trial, in the fastest round: other load on the machine only ever adds time."""
+
+    def time_round(self, available: int, device: torch.device | str) -> None:
+        """The first round settles how many trials are timed, so that every round does the same work."""
+        seconds, done = 0.0, 0
+        while done < self.trials if self.trials else seconds < SECONDS and done + self.size <= available:
+            work = self.prepare(done, done + self.size)
+            start = clock(device)
+            work()
+            seconds, done = seconds + clock(device) - start, done + self.size
+        self.trials, self.milliseconds = done, min(self.milliseconds, 1e3 * seconds / done)
+
+
+def _timings(jobs: list[Job]) -> Row:
+    """One estimator's columns, from its timed jobs in order of size."""
+    best = min(jobs, key=lambda job: job.milliseconds)
+    work = best.prepare(0, best.size)
+    with PeakMemory() as memory:
+        work()
+    return {
+        "ms_at_batch_1": jobs[0].milliseconds,
+        "best_batch": best.size,
+        "ms_per_estimate": best.milliseconds,
+        "peak_mb": memory.peak / MEBIBYTE,
+    }
+
+
 @dataclass(frozen=True)
 class Speed:
     """Runs the comparison for its accuracy, then times each estimator on its own."""
 
     comparison: Comparison
 
-    def _milliseconds(self, size: int, prepare: Callable[[int, int], Callable[[], object]]) -> float:
-        """Per trial, for the work that `prepare` sets up for a batch: the median of several rounds."""
-        total, device, rounds = self.comparison.source.num_trials, self.comparison.source.device, []
-        for _ in range(REPEATS):
-            seconds, done = 0.0, 0
-            while seconds < SECONDS and done + size <= total:
-                work = prepare(done, done + size)
-                start = clock(device)
-                work()
-                seconds, done = seconds + clock(device) - start, done + size
-            rounds.append(1e3 * seconds / done)
-        return statistics.median(rounds)
+    @property
+    def _largest_batch(self) -> int:
+        return min(self.comparison.batch_size, self.comparison.source.num_trials)
 
-    def _yardstick(self, snr_db: float | None) -> float:
-        """The bare products of uniform P-OMP's search: L times [M × P] · [P × columns] per trial, at their fastest."""
+    def _yardstick(self, snr_db: float | None) -> tuple[list[Job], float]:
+        """The bare product [M × P] · [P × columns] of uniform P-OMP's search, and how many of them a trial needs."""
         source = self.comparison.source
-        y = source.pilots(source.trials(0, min(4, source.num_trials)), snr_db).y.to(torch.complex64)
+        most = min(max(4, YARDSTICK_ROWS // source.system.num_subcarriers), source.num_trials)
+        y = source.pilots(source.trials(0, most), snr_db).y.to(torch.complex64)
         columns = PolarOMP(source.system).num_columns
         width = min(columns, 2**14)  # A wider dictionary is timed in part.
         dictionary = y.new_ones(y.shape[2], width)
         paths = source.origin.num_paths if isinstance(source.origin, Scenario) else 1
 
-        def products(size: int) -> float:
+        def products(size: int) -> Job:
             signal = y[:size].flatten(0, 1)
             work = partial(torch.mm, signal, dictionary, out=y.new_zeros(len(signal), width))
-            return self._milliseconds(size, lambda start, stop: work)
+            return Job(size, lambda start, stop: work)
 
-        return min(products(1), products(len(y))) * paths * columns / width
+        return [products(size) for size in {1, min(4, most), most}], paths * columns / width
 
-    def _timings(self, contender: Contender, snr_db: float | None) -> Row:
-        source, most = self.comparison.source, min(self.comparison.batch_size, self.comparison.source.num_trials)
+    def _estimating(self, contender: Contender, snr_db: float | None) -> list[Job]:
+        source, most = self.comparison.source, self._largest_batch
 
-        def prepare(start: int, stop: int) -> Callable[[], object]:
+        def prepare(start: int, stop: int) -> Work:
             trials = source.trials(start, stop)
             return partial(contender.estimate, source.pilots(trials, snr_db, contender.front_end), trials)
 
-        times = {size: self._milliseconds(size, prepare) for size in sorted({1, max(1, most // 4), most})}
-        best = min(times, key=lambda size: times[size])
-        work = prepare(0, best)
-        with PeakMemory() as memory:
-            work()
-        return {
-            "ms_at_batch_1": times[1],
-            "best_batch": best,
-            "ms_per_estimate": times[best],
-            "peak_mb": memory.peak / MEBIBYTE,
-        }
+        return [Job(size, prepare) for size in sorted({1, max(1, most // 4), most})]
 
-    def _overhead(self, snr_db: float | None) -> float:
+    def _overhead(self, snr_db: float | None) -> Job:
         """Drawing channels, simulating pilots and scoring an estimate."""
         source, main = self.comparison.source, self.comparison.contenders[0]
 
-        def prepare(start: int, stop: int) -> Callable[[], object]:
+        def prepare(start: int, stop: int) -> Work:
             trials = source.trials(start, stop)
             estimate = main.estimate(source.pilots(trials, snr_db, main.front_end), trials)
             return lambda: (source.pilots(source.trials(start, stop), snr_db), score(source.system, estimate, trials))
 
-        return self._milliseconds(min(self.comparison.batch_size, source.num_trials), prepare)
+        return Job(self._largest_batch, prepare)
 
     @torch.no_grad()
     def measure(self, snr_db: float | None, advance: Advance) -> Outcome:
-        outcome = self.comparison.measure(snr_db, advance)
-        contenders = {contender.name: contender for contender in self.comparison.contenders}
+        outcome, source = self.comparison.measure(snr_db, advance), self.comparison.source
         if not outcome.rows:  # Only the first process gets rows.
             return outcome
-        yardstick = self._yardstick(snr_db)
-        for row in outcome.rows:
-            if row["estimator"] in contenders:
-                row |= self._timings(contenders[row["estimator"]], snr_db)
+        rows = {row["estimator"]: row for row in outcome.rows}
+        jobs = {each.name: self._estimating(each, snr_db) for each in self.comparison.contenders if each.name in rows}
+        (products, count), overhead = self._yardstick(snr_db), self._overhead(snr_db)
+        # Taking turns keeps the ratios true on a machine whose speed drifts.
+        for job in [*products, *chain(*jobs.values()), overhead] * ROUNDS:
+            job.time_round(source.num_trials, source.device)
+
+        yardstick = count * min(job.milliseconds for job in products)
+        for name, timed in jobs.items():
+            rows[name] |= _timings(timed)
         outcome.bounds += [
             {"estimator": name, "snr_db": snr_db, "ms_per_estimate": milliseconds}
-            for name, milliseconds in (("yardstick", yardstick), ("drawing_and_scoring", self._overhead(snr_db)))
+            for name, milliseconds in (("yardstick", yardstick), ("drawing_and_scoring", overhead.milliseconds))
         ]
         for row in outcome.rows + outcome.bounds:
             if "ms_per_estimate" in row:
                 row["times_faster"] = yardstick / row["ms_per_estimate"]
-        outcome.notes.append(f"Timed on {self.comparison.source.device} with {torch.get_num_threads()} threads.")
+        outcome.notes.append(f"Timed on {source.device} with {torch.get_num_threads()} threads.")
         return outcome
