@@ -19,6 +19,8 @@ TRIALS = 6
 CLEAR_PATH = 40
 # In rad, at the ends of the array.
 NOTICEABLE_PHASE = 0.5
+# About three standard errors of that phase, for a path with one noise variance of energy.
+NOISE_PHASE = 10
 
 
 def _estimate(pilots: Pilots, paths: int) -> Estimate:
@@ -40,12 +42,15 @@ def _conjugated(pilots: Pilots) -> Pilots:
 
 def _out_of_range(pilots: Pilots, strongest: Estimate) -> str | None:
     """A complaint if most trials' strongest path is clear, and its wavefront is unlike any in the range."""
-    assert strongest.distance is not None and strongest.explained is not None
+    assert strongest.cos_angle is not None and strongest.distance is not None and strongest.explained is not None
     system, inverse_distance = pilots.front_end.system, 1 / strongest.distance[:, 0]
     clear = strongest.explained * pilots.y[0].numel() > CLEAR_PATH
+    snr = pilots.y[0].numel() * strongest.explained / (1 - strongest.explained).clamp_min(1e-6)
+    tolerance = NOTICEABLE_PHASE + NOISE_PHASE * snr.rsqrt()
+    phase = edge_phase(system) * (1 - strongest.cos_angle[:, 0].square())
     farthest, nearest = system.inverse_range
     for side, beyond in (("nearer", inverse_distance - nearest), ("farther", farthest - inverse_distance)):
-        if 2 * (clear & (beyond * edge_phase(system) > NOTICEABLE_PHASE)).sum() >= len(pilots):
+        if 2 * (clear & (beyond * phase > tolerance)).sum() >= len(pilots):
             return (
                 f"The users seem {side} than the {'{:g} to {:g}'.format(*system.distance_range)} m that estimators "
                 "search; widen 'system.distance_range=[low,high]', and check the carrier frequency."

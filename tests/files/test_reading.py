@@ -213,6 +213,13 @@ def test_users_outside_the_searched_range_get_a_warning(tmp_path, drawn, side):
         load(tmp_path, "a.npz", arrays, True)
 
 
+def test_neither_noise_nor_endfire_puts_a_user_out_of_range(tmp_path, recwarn):
+    for seed in range(12):
+        draw = {"snr_db": -10, "seed": seed, "distance_range": (60, 70), "cos_angle_range": (0.9, 1)}
+        load(tmp_path, "a.npz", clean_arrays(nf.System(num_subcarriers=8), 1, **draw) | {"noise_variance": 10}, True)
+    assert not recwarn
+
+
 @pytest.mark.parametrize("factor", [16, 1j])
 def test_pilots_and_channels_in_different_scales_get_a_warning(tmp_path, factor):
     with pytest.warns(nf.InputWarning, match=f"y is {abs(factor):g} times"):
