@@ -171,6 +171,11 @@ def test_two_paths_a_lobe_or_two_apart_at_one_delay():
     assert nf.nmse(nf.CoherentDLOMP(SIXTEEN)(pilots).h, channels.h).max() < 1e-2
 
 
+def test_close_paths_in_the_narrowest_band():
+    system = replace(SIXTEEN, bandwidth=12e3)
+    assert score(nf.CoherentDLOMP(system), *simulate(system, 2, 8, 20, cos_angle_range=(0.3, 0.36))) < -30
+
+
 def test_the_subarrays_peaks_of_two_equal_paths_are_paired_on_one_subcarrier():
     phases = torch.linspace(0, 6, 24)[:, None, None]
     first, second = placed(NARROW, [-0.7876, -0.7152], [19.0, 37.0], torch.complex64)
