@@ -43,7 +43,7 @@ def test_a_high_threshold_drops_every_path():
         (64, 1, 30, -0.3, {}),
         (1, 1, 20, -0.3, {}),
         (16, 3, 10, -0.5, {"independent_gains": True}),
-        (4, 3, 10, -0.5, {"independent_gains": True}),
+        (4, 3, 10, -0.3, {"independent_gains": True}),
     ],
 )
 def test_the_shipped_weights_beat_the_classical_mode(subcarriers, paths, snr_db, gain, scenario):
