@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.chirps import segments
+from nf_torch.estimators.chirps import alias_period, segments
 from nf_torch.estimators.delays import DelayGrid, delay_cells
 from nf_torch.estimators.fit import Support
 from nf_torch.estimators.observation import Observation
@@ -50,7 +50,7 @@ def crossing(observation: Observation, residual: Tensor, delays: DelayGrid | Non
     weights = _pieces(system, energy(fields.mT))
     centres = (weights * _pieces(system, x)).sum(-1) / nonzero(weights.sum(-1))
 
-    bins, period = spectra.shape[2], 2 * math.pi / (system.wavenumber * system.spacing)
+    bins, period = spectra.shape[2], alias_period(system)
     height, peak = spectra.max(2, keepdim=True)
     heights = (magnitude(spectra.gather(2, (peak + shift) % bins)) for shift in (-1, 0, 1))
     bearings = (period * (((peak + vertex(*heights))[..., 0] / bins + 0.5) % 1 - 0.5)).clamp(-1, 1)
@@ -78,10 +78,11 @@ def _moves(observation: Observation, path: Support, most: float) -> tuple[Tensor
     """The moves [trials] of u and of ρ that turn the phases by 1 rad rms, and the drift of u that goes with ρ's."""
     slopes = torch.stack(path_difference_slopes(observation.positions, path.cos_angle, path.inverse_distance), 1)
     by_angle, by_distance = (observation.system.wavenumber * (slopes - slopes.mean(2, keepdim=True))).unbind(1)
-    along = (by_angle * by_distance).mean(1) / nonzero(by_angle.square().mean(1))
+    angle_power = nonzero(by_angle.square().mean(1))
+    along = (by_angle * by_distance).mean(1) / angle_power
     # At endfire the distance turns no phase, and its move must stay within the range.
     across = (by_distance - along[:, None] * by_angle).square().mean(1).sqrt().clamp_min(10 / most)
-    return nonzero(by_angle.square().mean(1)).rsqrt(), 1 / across, -along / across
+    return angle_power.rsqrt(), 1 / across, -along / across
 
 
 def lobes_around(observation: Observation, field: Tensor, path: Support, most: float, count: int) -> Support:

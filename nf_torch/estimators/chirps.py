@@ -25,6 +25,11 @@ Spectrum = Callable[[Tensor], Tensor]
 """From a field [trials, rows, antennas] to the power [trials, ...] of its correlations, summed over the rows."""
 
 
+def alias_period(system: System) -> float:
+    """The step in u after which a plane wave repeats on the antennas."""
+    return 2 * math.pi / (system.wavenumber * system.spacing)
+
+
 def edge_phase(system: System) -> float:
     """The phase, in rad, that a curvature of 1/m puts on the ends of the array."""
     return system.wavenumber * (system.aperture / 2) ** 2 / 2
@@ -85,7 +90,7 @@ def chirp_bank(system: System, phase_step: float, dtype: torch.dtype, device: to
     step = most / count
     x = torch.arange(system.num_antennas, dtype=torch.float64) * system.spacing - system.aperture / 2
     curvatures = step * (torch.arange(count, dtype=torch.float64) + 0.5)
-    period = 2 * math.pi / (system.wavenumber * system.spacing)
+    period = alias_period(system)
     cos_angles = period * torch.fft.fftfreq(bins, dtype=torch.float64)
     sines = 1 - (cos_angles.abs() - period / bins).square()
     return ChirpBank(

@@ -61,8 +61,9 @@ class Job:
 
     def time_round(self, available: int, device: torch.device | str) -> None:
         """The first round settles how many trials are timed, so that every round does the same work."""
+        most, patience = (self.trials, math.inf) if self.trials else (available, SECONDS)
         seconds, done = 0.0, 0
-        while done < self.trials if self.trials else seconds < SECONDS and done + self.size <= available:
+        while seconds < patience and done + self.size <= most:
             work = self.prepare(done, done + self.size)
             start = clock(device)
             work()

@@ -111,10 +111,8 @@ class DataSet:
 
     def _front_end(self, start: int, stop: int) -> FrontEnd:
         if "combiner" in self._arrays:
-            combiner, shared = (
-                self._read("combiner", start, stop, torch.complex128),
-                self._arrays["combiner"].sizes[TRIAL] == 1,
-            )
+            combiner = self._read("combiner", start, stop, torch.complex128)
+            shared = self._arrays["combiner"].sizes[TRIAL] == 1
             if shared and (mask := mask_of(combiner[0])) is not None:
                 return FrontEnd(self.system, antenna_mask=mask)
             front_end = FrontEnd(self.system, combiner=combiner)
