@@ -19,7 +19,7 @@ class Release:
 
     def __getitem__(self, path):
         file, section = path.split(".")
-        return self.records[file][section]
+        return self.records[file].get(section, {})  # An earlier release lacks the sections that a later one added.
 
 
 RELEASES = [Release(folder) for folder in sorted(Path(__file__).parent.glob("v*_*"))]

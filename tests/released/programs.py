@@ -19,8 +19,12 @@ HERE = Path(__file__).parent
 MODULES = {"nf_torch": nf, "nf_torch.theory": theory}
 SIZES = {"num_antennas": 64, "num_subcarriers": 8, "distance_range": (1.0, 10.0)}
 SYSTEM = nf.System(**SIZES)
+PANEL_SIZES = {"num_subcarriers": 8, "distance_range": (0.5, 3.0)}
+PANEL = nf.System.panel(8, 8, **PANEL_SIZES)
+DUAL_PANEL = nf.System.panel(4, 8, polarisations=2, **PANEL_SIZES)
 DOUBLE = torch.complex128
 ARRAY_ERRORS = {"gain_error": 0.1, "phase_error": 0.3}
+DISPERSIVE_ERRORS = ARRAY_ERRORS | {"timing_error": 1e-9, "response_error": 0.1}
 
 
 def plain(value):
@@ -79,6 +83,8 @@ def contents(path):
     pilots = data.pilots()
     identity = torch.eye(data.system.num_antennas, dtype=torch.complex64).repeat(len(data), 1, 1)
     system = ("num_antennas", "carrier_frequency", "spacing", "beam_squint", "distance_range")
+    system += ("antenna_positions", "array_normal", "antenna_polarisation")
+    covariance = pilots.noise_covariance
     return plain(
         {
             "trials": len(data),
@@ -87,6 +93,7 @@ def contents(path):
             "second_y": digest(data.pilots(1, 2).y),
             "front_end": digest(pilots.front_end.measure(identity)),
             "noise_variance": pilots.noise_variance.tolist(),
+            "noise_covariance": None if covariance is None else covariance.real[..., :2, :4].round(decimals=7).tolist(),
             "position": data.position.double().round(decimals=4).tolist(),
             "offsets": list(data.system.offsets),
         }
@@ -99,9 +106,9 @@ def _tensors(batch):
     return {name: value for name, value in values.items() if isinstance(value, torch.Tensor)}
 
 
-def _simulate(front_end=nf.TwoSubarrays, snr_db=20, **scenario):
-    channels = nf.Scenario(2, **scenario).draw(SYSTEM, 4, 3, dtype=DOUBLE)
-    return channels, front_end(SYSTEM, 32).observe(channels.h, snr_db, 3)
+def _simulate(front_end=nf.TwoSubarrays, snr_db=20, system=SYSTEM, noise_at="measurements", **scenario):
+    channels = nf.Scenario(2, **scenario).draw(system, 4, 3, dtype=DOUBLE)
+    return channels, front_end(system, 32).observe(channels.h, snr_db, 3, noise_at=noise_at)
 
 
 def _drawn_channels(scenario, **options):
@@ -114,8 +121,8 @@ def _drawn_pilots(front_end, **options):
     return _tensors(pilots) | {"back_projected": pilots.front_end.back_project(pilots.y)}
 
 
-def _estimate(estimator, snr_db=20, front_end=nf.TwoSubarrays):
-    channels, pilots = _simulate(front_end, snr_db)
+def _estimate(estimator, snr_db=20, front_end=nf.TwoSubarrays, **options):
+    channels, pilots = _simulate(front_end, snr_db, estimator.system, **options)
     estimate = estimator(pilots, channels.paths) if isinstance(estimator, nf.GenieLS) else estimator(pilots)
     scores = {"nmse": nf.nmse(estimate.h, channels.h), "nmse_db": nf.nmse_db(estimate.h, channels.h)}
     return _tensors(estimate) | scores
@@ -141,6 +148,11 @@ def _theory():
         "dlomp_cost": [theory.dlomp_cost(64, 32, 2).dictionary_entries, theory.dlomp_cost(64, 32, 2).operations],
         "pomp_cost": [theory.pomp_cost(64, 32, 2, 99).dictionary_entries, theory.pomp_cost(64, 32, 2, 99).operations],
     }
+
+
+def _coloured_pilots():
+    pilots = _simulate(nf.Hybrid, noise_at="antennas")[1]
+    return {"y": pilots.y, "noise_variance": pilots.noise_variance, "noise_covariance": pilots.noise_covariance}
 
 
 def _unfolded(release, num_paths):
@@ -173,6 +185,15 @@ FIXED = {
     "omp_farfield": lambda _: _estimate(nf.PolarOMP(SYSTEM, 2, sampling="far_field"), front_end=nf.RandomSelection),
     "ls": lambda _: _estimate(nf.LeastSquares(SYSTEM), front_end=nf.Hybrid),
     "genie_ls": lambda _: _estimate(nf.GenieLS(SYSTEM)),
+    "draw_panel": lambda _: {"h": nf.Scenario(2).draw(DUAL_PANEL, 2, 5).h},
+    "draw_dispersive_errors": lambda _: _drawn_channels(DISPERSIVE_ERRORS),
+    "draw_clustered": lambda _: {"h": nf.Clustered().draw(SYSTEM, 2, 5).h},
+    "draw_partly_visible": lambda _: {"h": nf.PartlyVisible().draw(PANEL, 2, 5).h},
+    "observe_noise_at_antennas": lambda _: _coloured_pilots(),
+    "pomp_panel": lambda _: _estimate(nf.PolarOMP(PANEL, 2, distance_step=0.5), front_end=nf.RandomSelection),
+    "genie_ls_dual_panel": lambda _: _estimate(nf.GenieLS(DUAL_PANEL), front_end=nf.RandomSelection),
+    "pomp_coloured": lambda _: _estimate(nf.PolarOMP(SYSTEM, 2), front_end=nf.Hybrid, noise_at="antennas"),
+    "lmmse": lambda _: _estimate(nf.LMMSE(SYSTEM, 64).fit(nf.Scenario(2)), front_end=nf.RandomSelection),
 }
 
 
@@ -189,7 +210,7 @@ def fixed_answer(name, release):
     return answer
 
 
-# The coherent estimator may improve. Each gives it, a front end, and the array's errors; the paths are points.
+# The coherent estimator may improve. Each gives it, a front end, and options of `_simulate`; the paths are points.
 COHERENT = {
     "two_subarrays": lambda _: (nf.CoherentDLOMP(SYSTEM, 2), nf.TwoSubarrays, {}),
     "hybrid_auto": lambda _: (nf.CoherentDLOMP(SYSTEM), nf.Hybrid, {}),
@@ -203,6 +224,18 @@ COHERENT = {
         nf.RandomSelection,
         ARRAY_ERRORS,
     ),
+    "dispersive_calibration": lambda release: (
+        nf.load_checkpoint(release / "dispersive_calibration.ckpt", SYSTEM, 2),
+        nf.RandomSelection,
+        DISPERSIVE_ERRORS,
+    ),
+    "panel": lambda _: (nf.CoherentDLOMP(PANEL, 2), nf.RandomSelection, {}),
+    "dual_panel": lambda release: (
+        nf.load_checkpoint(release / "dlomp_coherent_unfolded.ckpt", DUAL_PANEL, 2),
+        nf.RandomSelection,
+        {},
+    ),
+    "coloured": lambda _: (nf.CoherentDLOMP(SYSTEM, 2), nf.Hybrid, {"noise_at": "antennas"}),
 }
 
 
@@ -210,8 +243,31 @@ COHERENT = {
 def coherent_answer(name, release):
     """The NMSE, and the two paths of each trial in order of angle."""
     estimator, front_end, errors = COHERENT[name](release)
-    channels, pilots = _simulate(front_end, 30, **errors)
+    channels, pilots = _simulate(front_end, 30, estimator.system, **errors)
     estimate = estimator(pilots)
     order = estimate.cos_angle[:, :2].argsort(1)
     paths = {key: getattr(estimate, key).gather(1, order).tolist() for key in ("cos_angle", "distance", "delay")}
     return {"nmse_db": float(nf.nmse_db(estimate.h, channels.h)), "num_paths": estimate.num_paths.tolist(), **paths}
+
+
+# The diffuse stage with a release's weights, and with none. Each gives the estimator and its front end.
+DIFFUSE = {
+    "classical": lambda _: (nf.CoherentDLOMP(SYSTEM), nf.RandomSelection),
+    "checkpoint": lambda release: (nf.load_checkpoint(release / "dlomp_coherent_unfolded.ckpt", SYSTEM), nf.Hybrid),
+    "checkpoint_on_a_panel": lambda release: (
+        nf.load_checkpoint(release / "dlomp_coherent_unfolded.ckpt", PANEL),
+        nf.RandomSelection,
+    ),
+    "behind_pomp": lambda release: (
+        nf.WithDiffuse(nf.PolarOMP(SYSTEM, 2), nf.load_checkpoint(release / "dlomp_coherent_unfolded.ckpt", SYSTEM)),
+        nf.RandomSelection,
+    ),
+}
+
+
+@torch.no_grad()
+def diffuse_answer(name, release):
+    """The mean of the trials' NMSE in dB, on clustered channels."""
+    estimator, front_end = DIFFUSE[name](release)
+    h = nf.Clustered().draw(estimator.system, 32, 3).h
+    return float(10 * nf.nmse(estimator(front_end(estimator.system, 32).observe(h, 15, 3)).h, h).log10().mean())

@@ -24,6 +24,7 @@ TINY = {
     "baselines": [],
     "bounds": False,
 }
+SMALL_SHAPES = {"system.rows": 4, "system.columns": 8, "system.elements": 64}
 
 
 def assert_callable_as_before(released, current):
@@ -133,6 +134,11 @@ def test_the_coherent_estimator_is_no_worse_and_finds_the_same_paths(release, na
     np.testing.assert_allclose(answer["delay"], record["delay"], rtol=0, atol=1e-10)
 
 
+@pytest.mark.each("answers.diffuse")
+def test_the_diffuse_stage_is_no_worse(release, name, record):
+    assert programs.diffuse_answer(name, release.folder) <= record + 0.1
+
+
 @pytest.mark.each("configs.commands")
 def test_a_command_takes_every_key(release, name, record, command):
     assert settable(record).items() <= composed(command, name, *overrides(settable(record))).items()
@@ -150,10 +156,12 @@ def test_every_option_runs_with_every_key(release, evaluate):
     for _ in groups["estimator"]:
         chosen = {"estimator": next(turns["estimator"])}
         needs_subarrays = chosen["estimator"] in ("dlomp", "dlomp_literal", "dlomp_unfolded")
-        chosen["front_end"] = "two_subarrays" if needs_subarrays else next(turns["front_end"])
+        chosen |= {"front_end": "two_subarrays", "system": "default"} if needs_subarrays else {}
         chosen |= {group: next(turn) for group, turn in turns.items() if group not in chosen}
         keys = {key: value for group, option in chosen.items() for key, value in groups[group][option].items()}
         keys |= {key: value for key, value in TINY.items() if key in keys or "." not in key}
+        if "system.shape" in keys:
+            keys |= {"system.num_antennas": None} | {key: value for key, value in SMALL_SHAPES.items() if key in keys}
         run = evaluate(*(f"{group}={option}" for group, option in chosen.items()), *overrides(keys))
         assert chosen["estimator"] in run.rows
         assert programs.plain(keys).items() <= leaves(run.results["config"]).items()

@@ -28,11 +28,14 @@ from nf_torch.cli.evaluate import main as evaluate
 from nf_torch.cli.train import main as train
 
 ROOT = programs.HERE.parents[1]
-ESTIMATORS = ("DLOMP", "CoherentDLOMP", "PolarOMP", "LeastSquares", "GenieLS", "Refined")
+ESTIMATORS = ("DLOMP", "CoherentDLOMP", "PolarOMP", "LeastSquares", "GenieLS", "Refined", "LMMSE", "WithDiffuse")
 FRONT_ENDS = ("FrontEnd", "FullArray", "Hybrid", "RandomSelection", "TwoSubarrays")
 # As docs/contributing.md lists them.
 METHODS = (
-    "Scenario.draw",
+    *(f"{name}.draw" for name in ("Scenario", "Clustered", "PartlyVisible", "TR38901")),
+    *(f"System.{shape}" for shape in ("panel", "modular", "ring")),
+    "LMMSE.fit",
+    "Pilots.whitened",
     "DataSet.channels",
     "DataSet.pilots",
     *(f"{name}.{method}" for name in FRONT_ENDS for method in ("observe", "measure", "back_project")),
@@ -41,10 +44,18 @@ METHODS = (
 TRAINING_EXPERIMENTS = ("calibration", "short", "smoke")
 
 SMALL = [*overrides({f"system.{key}": value for key, value in programs.SIZES.items()}), "front_end.num_measurements=32"]
+PANEL = [
+    "system=panel",
+    *overrides({f"system.{key}": value for key, value in (programs.PANEL_SIZES | {"rows": 4, "columns": 8}).items()}),
+    "front_end.num_measurements=16",
+]
 DATA = {
-    "data.mat": ["front_end=two_subarrays"],
-    "data.npz": ["front_end=hybrid", "front_end.per_trial=false"],
-    "data.h5": ["front_end=random_selection"],
+    "data.mat": ["front_end=two_subarrays", *SMALL],
+    "data.npz": ["front_end=hybrid", "front_end.per_trial=false", *SMALL],
+    "data.h5": ["front_end=random_selection", *SMALL],
+    "panel.npz": ["front_end=random_selection", *PANEL, "system.polarisations=2"],
+    "coloured_panel.mat": ["front_end=hybrid", "front_end.per_trial=false", "noise_at=antennas", *PANEL],
+    "coloured_panel.h5": ["front_end=hybrid", "noise_at=antennas", *PANEL],
 }
 FINISHED = ["data.path=data.mat", "num_paths=2", "trials=2", "baselines=[]", "save_estimates=[mat,h5]"]
 STOPPED_EVALUATIONS = {
@@ -69,6 +80,7 @@ RECIPE = {
     "training.num_subcarriers": [8],
     "training.auto_share": 0,
     "training.independent_gains_share": 0,
+    "training.clustered_share": 0,
     "training.groups": 1,
     "training.group_size": 4,
     "training.steps_per_epoch": 2,
@@ -82,6 +94,11 @@ RECIPE = {
 STOPPED_TRAININGS = {
     "training_dlomp": ["estimator=dlomp_unfolded", *SMALL, *overrides(RECIPE)],
     "training_coherent": ["estimator=dlomp_coherent_unfolded", *SMALL, *overrides(RECIPE)],
+    "training_diffuse": [
+        "estimator=dlomp_coherent_unfolded",
+        *SMALL,
+        *overrides(RECIPE | {"training.clustered_share": 1, "training.clustered_group_size": 4}),
+    ],
     "training_calibration": ["experiment=calibration", "data.path=data.h5", "num_paths=2", *overrides(RECIPE)],
 }
 CALIBRATION = RECIPE | {
@@ -172,12 +189,15 @@ def write_files(release, scratch):
     """Write the files into `release`, which is the working folder, so that they record no path. Returns the answers."""
     for name, choice in DATA.items():
         drawn = ("scenario.num_paths=2", "estimator=ls", "baselines=[]", "snr_db=20", "trials=4", "plots=[]")
-        run(evaluate, *choice, *SMALL, *drawn, f"export={name[5:]}", f"output_dir={scratch / name}")
-        shutil.copy(scratch / name / name.replace("data", "data_20dB"), name)
+        ending = name.partition(".")[2]
+        run(evaluate, *choice, *drawn, f"export={ending}", f"output_dir={scratch / name}")
+        shutil.copy(scratch / name / f"data_20dB.{ending}", name)
     for path in (ROOT / "checkpoints").glob("*.ckpt"):
         shutil.copy(path, path.name)
-    run(train, "experiment=calibration", *SMALL, *overrides(CALIBRATION), f"output_dir={scratch / 'calibration'}")
-    shutil.copy(scratch / "calibration" / "best.ckpt", "calibration.ckpt")
+    for name, errors in (("calibration", {}), ("dispersive_calibration", programs.DISPERSIVE_ERRORS)):
+        keys = CALIBRATION | {f"scenario.{key}": value for key, value in errors.items()}
+        run(train, "experiment=calibration", *SMALL, *overrides(keys), f"output_dir={scratch / name}")
+        shutil.copy(scratch / name / "best.ckpt", f"{name}.ckpt")
     run(evaluate, *FINISHED, "output_dir=finished")
 
     evaluations = {}
@@ -201,6 +221,7 @@ def write_files(release, scratch):
         "stopped_trainings": STOPPED_TRAININGS,
         "fixed": {name: programs.fixed_answer(name, release) for name in programs.FIXED},
         "coherent": {name: programs.coherent_answer(name, release) for name in programs.COHERENT},
+        "diffuse": {name: programs.diffuse_answer(name, release) for name in programs.DIFFUSE},
     }
 
 
