@@ -11,7 +11,7 @@ from torch import Tensor
 
 import nf_torch as nf
 from nf_torch.channels.base import ChannelModel
-from nf_torch.estimators.screening.stage import Needs
+from nf_torch.screening.stage import Needs
 from nf_torch.tensors import phasor
 
 SYSTEM = nf.System(num_antennas=64, num_subcarriers=32, bandwidth=25e6)

@@ -13,18 +13,18 @@ from nf_torch.estimators.baselines.refinement import Refined
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.coherent.with_diffuse import WithDiffuse
 from nf_torch.estimators.dlomp import DLOMP
-from nf_torch.estimators.estimate import Estimate
-from nf_torch.estimators.screening.stage import Screening
-from nf_torch.estimators.screening.tally import ScreeningWarning
 from nf_torch.evaluation.metrics import nmse, nmse_db
 from nf_torch.evaluation.pictures.call import draw_estimate
 from nf_torch.files.checkpoint import load_checkpoint
 from nf_torch.files.dataset import DataSet, load_data
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.architectures import FullArray, Hybrid, RandomSelection, TwoSubarrays
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.steering import steering_vector
 from nf_torch.physics.system import System
+from nf_torch.screening.stage import Screening
+from nf_torch.screening.tally import ScreeningWarning
 from nf_torch.version import VERSION
 
 __version__ = VERSION

@@ -76,3 +76,14 @@ def check_positive_range(name: str, value: object) -> tuple[float, float]:
     """Return `value` as (low, high) if it is a range above zero."""
     low, high = check_range(name, value)
     return check_positive(f"the lower end of {name}", low), high
+
+
+def as_ranges(indices: list[int]) -> str:
+    """Ascending numbers as text, such as "3, 64-191"."""
+    runs: list[list[int]] = []
+    for index in indices:
+        if runs and runs[-1][1] == index - 1:
+            runs[-1][1] = index
+        else:
+            runs.append([index, index])
+    return ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in runs)

@@ -155,10 +155,10 @@ def scaled(values: Tensor, factor: Tensor) -> Tensor:
 def normalised(values: Tensor) -> tuple[Tensor, Tensor]:
     """Each trial over its peak amplitude, and that amplitude. A zero trial stays zero."""
     amplitude = peak_amplitude(values)
-    return scaled(values, 1 / nonzero(amplitude)), amplitude
+    return scaled(values, 1 / safe_divisor(amplitude)), amplitude
 
 
-def nonzero(values: Tensor) -> Tensor:
+def safe_divisor(values: Tensor) -> Tensor:
     """`values` with 1 in place of 0: a divisor for numerators that vanish with it."""
     return torch.where(values == 0, 1, values)
 

@@ -5,7 +5,19 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "nf_torch"
-FOLDERS = ["physics", "channels", "fitting", "estimators", "theory", "files", "evaluation", "training", "cli"]
+FOLDERS = [
+    "physics",
+    "channels",
+    "fitting",
+    "screening",
+    "unfolding",
+    "estimators",
+    "calibration",
+    "theory",
+    "files",
+    "diagnosis",
+]
+FOLDERS += ["evaluation", "training", "interop", "cli"]
 FAMILIES = {"dlomp", "coherent", "baselines"}
 
 

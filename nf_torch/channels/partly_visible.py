@@ -13,7 +13,7 @@ from nf_torch.channels.rays import Rays, centred_positions, direction_of, user_p
 from nf_torch.errors import InputError, check_count, check_positive, check_positive_range, check_probability
 from nf_torch.physics.limits import MOST_PATHS
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
-from nf_torch.tensors import energy, nonzero, pick, power, scaled
+from nf_torch.tensors import energy, pick, power, safe_divisor, scaled
 
 # Sources lie within so many radians of broadside and, before a panel, of the horizon.
 MOST_AZIMUTH = np.pi / 3
@@ -92,7 +92,7 @@ class PartlyVisible(ChannelModel):
         """v, [paths, antennas], with a peak of 1."""
         shape = (self.num_paths, 1, 3)
         extent = positions.amax(0) - positions.amin(0)
-        place = (positions - positions.amin(0)) / nonzero(extent)
+        place = (positions - positions.amin(0)) / safe_divisor(extent)
         length = torch.tensor(rng.uniform(*self.visible_share, shape))
         # Half of the stretches reach an end of the array, where they have no edge.
         start = torch.tensor(rng.uniform(-0.5, 1.5, shape))

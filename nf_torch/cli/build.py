@@ -146,7 +146,7 @@ def build_snrs(name: str, value: object) -> list[float]:
     return list(dict.fromkeys(snrs))
 
 
-def told_paths(config: Config) -> PathCount:
+def known_num_paths(config: Config) -> PathCount:
     """The path count that estimators are told."""
     if config["num_paths"] is not None:
         return check_path_count(config["num_paths"])

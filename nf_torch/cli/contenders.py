@@ -6,23 +6,23 @@ from dataclasses import fields
 
 from torch import nn
 
-from nf_torch.cli.build import build_front_end, instantiate, told_paths
+from nf_torch.cli.build import build_front_end, instantiate, known_num_paths
 from nf_torch.cli.config import Config, as_list, check_keys, group_option
 from nf_torch.errors import InputError, InputWarning, check_choice, check_flag, check_positive
-from nf_torch.estimators.base import Estimator
 from nf_torch.estimators.baselines.least_squares import GenieLS
 from nf_torch.estimators.baselines.lmmse import LMMSE
 from nf_torch.estimators.coherent import CoherentDLOMP
-from nf_torch.estimators.coherent.diffuse.stage import DiffuseStage
 from nf_torch.estimators.pursuit import PathCount
-from nf_torch.estimators.screening.stage import Screening
-from nf_torch.estimators.unfolding import Unfoldable
+from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.evaluation.contender import Contender
 from nf_torch.evaluation.cross_fitting import CrossFitted
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.checkpoint import load_checkpoint, read_checkpoint
 from nf_torch.files.estimates import StoredEstimates
 from nf_torch.physics.system import System
+from nf_torch.screening.stage import Screening
+from nf_torch.unfolding.base import Estimator
+from nf_torch.unfolding.diffuse.stage import DiffuseStage
 
 UNFOLDED = "_unfolded"
 
@@ -83,7 +83,7 @@ def _contender(section: Config, config: Config, source: Source) -> Contender:
         if "num_measurements" in own and source.front_end is not None:
             own["num_measurements"] = source.front_end.num_measurements
         front_end = build_front_end(own, source.system)
-    name, estimator = build_estimator(section, source.system, told_paths(config))
+    name, estimator = build_estimator(section, source.system, known_num_paths(config))
     return Contender(name, CrossFitted(estimator, source) if isinstance(estimator, LMMSE) else estimator, front_end)
 
 

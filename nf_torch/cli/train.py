@@ -4,17 +4,17 @@ import json
 from dataclasses import fields
 from pathlib import Path
 
-from nf_torch.cli.build import build_device, build_source, told_paths
+from nf_torch.cli.build import build_device, build_source, known_num_paths
 from nf_torch.cli.config import Composer, Config, check_keys, output_folder
 from nf_torch.cli.contenders import build_estimator
 from nf_torch.cli.entry import launch
 from nf_torch.cli.inputs import fingerprints
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent import CoherentDLOMP
-from nf_torch.estimators.screening.stage import Screening
-from nf_torch.estimators.unfolding import Unfoldable
+from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.files.checkpoint import Checkpoint, added_weights, read_checkpoint
 from nf_torch.files.dataset import DataSet
+from nf_torch.screening.stage import Screening
 from nf_torch.training.calibration import Calibrating
 from nf_torch.training.examples import Examples
 from nf_torch.training.losses import validation_errors
@@ -39,7 +39,7 @@ def build_examples(config: Config) -> Examples:
     """The examples that a training config, or a checkpoint's record of one, describes."""
     source = build_source({**config, "trials": None, "precision": "single", "device": "cpu"})
     recipe = Recipe(**check_keys("training", config["training"], [field.name for field in fields(Recipe)]))
-    return Examples(source, recipe, None if config["num_paths"] is None else told_paths(config))
+    return Examples(source, recipe, None if config["num_paths"] is None else known_num_paths(config))
 
 
 def _set_up(config: Config) -> Config:

@@ -1,27 +1,26 @@
 """The greedy loop that every OMP variant shares: detect a path, refit, stop at the detection threshold."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Literal, Self, TypeVar
+from typing import Literal, Self
 
 import torch
 from torch import Tensor
 
 from nf_torch.errors import InputError, check_count
-from nf_torch.estimators.base import Estimator
-from nf_torch.estimators.estimate import Estimate, join
-from nf_torch.estimators.screening.stage import Needs
+from nf_torch.fitting.estimate import Estimate, join
 from nf_torch.fitting.fit import Fit, better_of, fit_gains
 from nf_torch.fitting.gains import FreeGains
 from nf_torch.fitting.observation import Observation
+from nf_torch.fitting.statistics import noise_peak
 from nf_torch.fitting.support import Support
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
-from nf_torch.tensors import Batch, energy, nonzero, scaled, where_true
+from nf_torch.screening.stage import Needs
+from nf_torch.tensors import Batch, energy, safe_divisor, scaled, where_true
+from nf_torch.unfolding.base import Estimator
 
 PathCount = int | Literal["auto"]
-Score = TypeVar("Score", float, Tensor)
 Group = tuple[Tensor, Fit]
 """The indices of some trials that have the same number of paths, and their fit."""
 # How far above its mean, in standard normal units, noise must rise to pass for a path with free gains.
@@ -36,11 +35,6 @@ def check_path_count(num_paths: object) -> PathCount:
         return check_count("num_paths", num_paths)
     except InputError:
         raise InputError(f"num_paths is {num_paths!r}; give a whole number of at least 1, or auto.") from None
-
-
-def noise_peak(terms: int, score: Score) -> Score:
-    """The sum of `terms` unit-variance noise powers that lies `score` deviations out (Wilson-Hilferty)."""
-    return terms * (1 - 1 / (9 * terms) + score / (3 * math.sqrt(terms))) ** 3
 
 
 def latest(groups: Iterable[Group]) -> list[Group]:
@@ -200,7 +194,7 @@ def to_estimate(observation: Observation, fit: Fit, **per_path: Tensor) -> Estim
     estimate = Estimate(
         h=support.channel(observation.system, gain),
         cos_angle=support.cos_angle,
-        distance=torch.where(support.inverse_distance > 0, 1 / nonzero(support.inverse_distance), torch.inf),
+        distance=torch.where(support.inverse_distance > 0, 1 / safe_divisor(support.inverse_distance), torch.inf),
         gain=gain,
         num_paths=torch.full_like(fit.cost, support.num_paths, dtype=torch.long),
         noise_variance=fit.noise_level(observation).double() * observation.scale.double().square(),

@@ -10,9 +10,9 @@ from nf_torch import theory
 from nf_torch.errors import InputError
 from nf_torch.estimators.baselines.polar_omp import PolarOMP
 from nf_torch.estimators.dlomp import DLOMP
-from nf_torch.estimators.grids import angle_grid
 from nf_torch.evaluation.runner import Advance, Comparison
 from nf_torch.files.results import Outcome, Row
+from nf_torch.fitting.grids import angle_grid
 from nf_torch.physics.system import System
 
 MAP_COLUMNS = 64

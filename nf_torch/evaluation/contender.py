@@ -10,19 +10,19 @@ import torch
 from torch import nn
 
 from nf_torch.errors import InputError, UnsupportedInput
-from nf_torch.estimators.base import Estimator
 from nf_torch.estimators.baselines.least_squares import GenieLS
 from nf_torch.estimators.baselines.refinement import Refined
-from nf_torch.estimators.coherent.diffuse.stage import DiffuseStage
 from nf_torch.estimators.coherent.with_diffuse import with_rest
-from nf_torch.estimators.estimate import Estimate
-from nf_torch.estimators.screening.stage import Needs, Part, Screened, Screening
 from nf_torch.evaluation.cross_fitting import CrossFitted
 from nf_torch.evaluation.sources import Trials
 from nf_torch.files.estimates import StoredEstimates
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.pilots import Pilots
+from nf_torch.screening.stage import Needs, Part, Screened, Screening
 from nf_torch.tensors import peak_amplitude
+from nf_torch.unfolding.base import Estimator
+from nf_torch.unfolding.diffuse.stage import DiffuseStage
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from nf_torch.errors import UnsupportedInput
 from nf_torch.estimators.baselines.lmmse import LMMSE
-from nf_torch.estimators.estimate import Estimate, join
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.dataset import DataSet
+from nf_torch.fitting.estimate import Estimate, join
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import where_true
 

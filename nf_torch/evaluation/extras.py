@@ -8,7 +8,7 @@ from nf_torch.estimators.dlomp import DLOMP
 from nf_torch.evaluation.scores import Scores
 from nf_torch.files.results import Row
 from nf_torch.physics.pilots import Pilots
-from nf_torch.tensors import energy, nonzero, normalised, power, scaled, solve_gram
+from nf_torch.tensors import energy, normalised, power, safe_divisor, scaled, solve_gram
 from nf_torch.theory.cost import dlomp_cost, pomp_cost
 
 EXTRAS = ("sum_rate", "positions", "cost")
@@ -18,7 +18,7 @@ MOST_POSITIONS = 60
 def _by_subcarrier(h: Tensor, users: int) -> Tensor:
     """[groups, subcarriers, users, antennas], with each user at mean power 1, as under power control."""
     level = normalised(h[: len(h) - len(h) % users].to(torch.complex128))[0]
-    level = scaled(level, nonzero(energy(level, 2) / h[0].numel()).rsqrt())
+    level = scaled(level, safe_divisor(energy(level, 2) / h[0].numel()).rsqrt())
     return level.unflatten(0, (-1, users)).transpose(1, 2)
 
 
@@ -34,7 +34,7 @@ def sum_rate(estimate: Tensor, h: Tensor, users: int, snr_db: float) -> Tensor:
     received = power(combiners.conj() @ true.mT)
     wanted = received.diagonal(dim1=-2, dim2=-1)
     disturbance = received.sum(-1) - wanted + 10 ** (-snr_db / 10) * energy(combiners)
-    return (1 + wanted / nonzero(disturbance)).log2().sum(-1).mean(-1)
+    return (1 + wanted / safe_divisor(disturbance)).log2().sum(-1).mean(-1)
 
 
 def position_samples(name: str, scores: Scores) -> list[Row]:

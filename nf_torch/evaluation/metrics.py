@@ -9,10 +9,10 @@ from torch import Tensor
 
 from nf_torch.channels.paths import Paths
 from nf_torch.errors import InputError
-from nf_torch.estimators.estimate import Estimate
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.geometry import to_position
 from nf_torch.physics.system import System
-from nf_torch.tensors import as_tensors, energy, nonzero, normalised, scaled
+from nf_torch.tensors import as_tensors, energy, normalised, safe_divisor, scaled
 
 Values = NDArray[np.float64]
 FLOOR = 1e-30  # An exact estimate scores -300 dB, which JSON can hold.
@@ -43,7 +43,7 @@ def nmse(estimate: Tensor | np.ndarray, truth: Tensor | np.ndarray) -> Tensor:
         unknown = ~truth.isfinite()
         estimate, truth = estimate.masked_fill(unknown, 0), truth.masked_fill(unknown, 0)
     level, amplitude = normalised(truth)
-    ratio = energy(scaled(estimate, 1 / nonzero(amplitude)) - level, 2) / nonzero(energy(level, 2))
+    ratio = energy(scaled(estimate, 1 / safe_divisor(amplitude)) - level, 2) / safe_divisor(energy(level, 2))
     return torch.where(amplitude > 0, ratio, torch.nan)
 
 

@@ -14,11 +14,6 @@ import torch
 from torch import Tensor
 
 from nf_torch.errors import UnsupportedInput
-from nf_torch.estimators.base import DEFAULT_MEMORY_BUDGET_MB, batch_size
-from nf_torch.estimators.estimate import Estimate
-from nf_torch.estimators.screening.faults import is_empty
-from nf_torch.estimators.screening.stage import Needs
-from nf_torch.estimators.screening.tally import ScreeningWarning, Tally, summary
 from nf_torch.evaluation.bounds import Bounds
 from nf_torch.evaluation.contender import Contender
 from nf_torch.evaluation.export import export
@@ -29,7 +24,12 @@ from nf_torch.evaluation.sources import Source, Trials
 from nf_torch.files.dataset import DataSet
 from nf_torch.files.estimates import EstimateWriter, StoredEstimates
 from nf_torch.files.results import Outcome
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
+from nf_torch.screening.faults import is_empty
+from nf_torch.screening.stage import Needs
+from nf_torch.screening.tally import ScreeningWarning, Tally, summary
+from nf_torch.unfolding.base import DEFAULT_MEMORY_BUDGET_MB, batch_size
 
 Advance = Callable[[int], None]
 """Is told how many more trials are done."""

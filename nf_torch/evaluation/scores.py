@@ -3,7 +3,6 @@
 import numpy as np
 from torch import Tensor
 
-from nf_torch.estimators.estimate import Estimate
 from nf_torch.evaluation.metrics import (
     FLOOR,
     Values,
@@ -16,6 +15,7 @@ from nf_torch.evaluation.metrics import (
 )
 from nf_torch.evaluation.sources import Trials
 from nf_torch.files.results import Row
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.system import System
 
 Scores = dict[str, Values]

@@ -10,11 +10,11 @@ from torch import Tensor
 from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.paths import Paths
 from nf_torch.errors import UnsupportedInput
-from nf_torch.estimators.screening.faults import Faults
 from nf_torch.files.dataset import DataSet
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
+from nf_torch.screening.faults import Faults
 from nf_torch.tensors import energy
 
 

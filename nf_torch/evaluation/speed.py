@@ -14,12 +14,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from nf_torch.channels.points import Scenario
-from nf_torch.estimators.base import MEBIBYTE
 from nf_torch.estimators.baselines.polar_omp import PolarOMP
 from nf_torch.evaluation.contender import Contender, clock
 from nf_torch.evaluation.runner import Advance, Comparison
 from nf_torch.evaluation.scores import score
 from nf_torch.files.results import Outcome, Row
+from nf_torch.unfolding.base import MEBIBYTE
 
 ROUNDS = 4
 # A job's first round goes on to further batches until it has taken this long.

@@ -12,11 +12,12 @@ from nf_torch.errors import InputError, InputWarning
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.dlomp import DLOMP
 from nf_torch.estimators.pursuit import PathCount
-from nf_torch.estimators.unfolding import TrainedRange, Unfoldable, settings_of
+from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.files.atomic import replacing
 from nf_torch.files.bundled import bundled
 from nf_torch.files.results import versions
 from nf_torch.physics.system import System
+from nf_torch.unfolding.trained_range import TrainedRange, settings_of
 
 FORMAT = "nf_torch checkpoint"
 CHECKPOINT_FORMAT_VERSION = 2

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nf_torch.diagnosis.misfit import TRIALS, warn_of_misfit
+from nf_torch.diagnosis.reading import Options
+from nf_torch.diagnosis.truth import warn_of_other_truth
 from nf_torch.errors import InputError, check_choice, check_count, check_flag
 from nf_torch.files.axes import SHARED, STANDARD, TRIAL, Arranged, Orders, arrange, axis_names, option
 from nf_torch.files.covariance import StoredCovariance, stored_variance
-from nf_torch.files.diagnosis.misfit import TRIALS, warn_of_misfit
-from nf_torch.files.diagnosis.reading import Options
-from nf_torch.files.diagnosis.truth import warn_of_other_truth
 from nf_torch.files.indices import counted_from, mask_of
 from nf_torch.files.layout import Contents, check_sizes, file_system, given_system, in_fft_order, placed_antennas
 from nf_torch.files.presets import PRESETS, Preset

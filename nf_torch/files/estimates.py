@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from nf_torch.errors import InputError
-from nf_torch.estimators.estimate import Estimate, join
 from nf_torch.files.arrays import Spool, system_arrays, write_arrays
 from nf_torch.files.axes import STANDARD, TRIAL, arrange, axis_names
 from nf_torch.files.containers import list_variables
 from nf_torch.files.variables import find
+from nf_torch.fitting.estimate import Estimate, join
 from nf_torch.physics.system import System
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
-from nf_torch.tensors import Batch, energy, nonzero, where_true
+from nf_torch.tensors import Batch, energy, safe_divisor, where_true
 
 # In so many pilots, a path with a twentieth of the residual's energy stands out from the rest.
 AMPLE_PILOTS = 400
@@ -77,7 +77,7 @@ def polarisation_of(gain: Tensor) -> Tensor:
     strongest = products.diagonal(dim1=-2, dim2=-1).real.argmax(-1)[..., None, None]
     weights = products.gather(-1, strongest.expand(*products.shape[:-1], 1))[..., 0]
     size = (energy(weights) / weights.shape[-1])[..., None]
-    return torch.where(size > 0, weights * nonzero(size).rsqrt(), 1)
+    return torch.where(size > 0, weights * safe_divisor(size).rsqrt(), 1)
 
 
 def _polarised(observation: Observation, support: Support, ridge: Tensor | None) -> Support:
@@ -131,7 +131,9 @@ def best_of(rivals: Fit, trials: int, count: int = 1) -> Fit:
 
 def coherence(observation: Observation, fit: Fit, pieces: int, with_delays: bool = True) -> Tensor:
     """|aᵢᴴ aⱼ| / (‖aᵢ‖ ‖aⱼ‖) at its largest over `pieces` of the pilots: [trials, paths, paths], 0 for i = j."""
-    units = [part / nonzero(energy(part)).sqrt()[..., None] for part in fit.central_atoms.detach().chunk(pieces, -1)]
+    units = [
+        part / safe_divisor(energy(part)).sqrt()[..., None] for part in fit.central_atoms.detach().chunk(pieces, -1)
+    ]
     correlation = torch.stack([(unit @ unit.mH).abs() for unit in units]).amax(0)
     if with_delays:
         correlation = correlation * fit.support.gains.similarity(observation.band)

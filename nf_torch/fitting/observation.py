@@ -12,7 +12,7 @@ from nf_torch.physics.measurement import MeasurementModel
 from nf_torch.physics.operators import Operator
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
-from nf_torch.tensors import Index, energy, is_everything, nonzero, normalised, take
+from nf_torch.tensors import Index, energy, is_everything, normalised, safe_divisor, take
 
 # As a share of the antennas.
 WIDE_GAP = 0.1
@@ -48,8 +48,8 @@ class Observation:
         y, scale = normalised(y)
         noise = pilots.noise_variance
         if noise is not None:
-            noise = (noise / nonzero(scale).double().square()).to(scale.dtype)
-        band, mean_power = band_of(system, scale.dtype, y.device), nonzero(energy(y, 2) / y[0].numel())
+            noise = (noise / safe_divisor(scale).double().square()).to(scale.dtype)
+        band, mean_power = band_of(system, scale.dtype, y.device), safe_divisor(energy(y, 2) / y[0].numel())
         return cls(system, band, front_end, y, scale, mean_power, noise, torch.arange(len(y), device=y.device))
 
     def __len__(self) -> int:
@@ -79,6 +79,21 @@ class Observation:
         system = replace(self.system, subcarrier_offsets=tuple(self.system.offsets[subcarriers.tolist()]))
         band = band_of(system, self.scale.dtype, self.y.device)
         return replace(self, system=system, band=band, front_end=self.front_end.on(system), y=self.y[:, subcarriers])
+
+    @property
+    def num_subcarriers(self) -> int:
+        """M."""
+        return self.y.shape[1]
+
+    @property
+    def num_measurements(self) -> int:
+        """P."""
+        return self.y.shape[2]
+
+    @property
+    def num_values(self) -> int:
+        """M P, the complex numbers in one trial's pilots."""
+        return self.num_subcarriers * self.num_measurements
 
     @property
     def operator(self) -> Operator:

@@ -11,7 +11,7 @@ from torch import Tensor
 from nf_torch.errors import InputError
 from nf_torch.physics.measurement import MeasurementModel
 from nf_torch.physics.operators import Combiner
-from nf_torch.tensors import Index, energy, nonzero, take
+from nf_torch.tensors import Index, energy, safe_divisor, take
 
 # Relative to the largest eigenvalue. Below this, a covariance that was stored in single precision holds only rounding.
 LEAST_NOISE = 1e-6
@@ -54,7 +54,7 @@ class Colour:
         if (diagonal < 0).any() or (values.amin(1) < -ROUNDING * values.amax(1)).any():
             raise InputError("noise_covariance has a negative eigenvalue; give a positive semidefinite matrix.")
         values = torch.where(level[:, None] > 0, values.clamp_min(0), 1)
-        return cls(deviations / nonzero(level).sqrt()[:, None], values, vectors), level
+        return cls(deviations / safe_divisor(level).sqrt()[:, None], values, vectors), level
 
     def __len__(self) -> int:
         return len(self.values)

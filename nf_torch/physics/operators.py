@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from nf_torch.tensors import Index, energy, nonzero, normalised, power, scaled, solve_gram, take
+from nf_torch.tensors import Index, energy, normalised, power, safe_divisor, scaled, solve_gram, take
 
 Spectrum = Callable[[Tensor], Tensor]
 """From a field [trials, rows, antennas] to Σ over the rows of |wᴴ row|², [trials, ...], for some columns w."""
@@ -204,7 +204,7 @@ class Selection(Operator):
 
     def pseudo_inverse(self, y: Tensor) -> Tensor:
         field = self.back_project(y)
-        return field if self.gains is None else field / _across(nonzero(power(self.gains)), field)
+        return field if self.gains is None else field / _across(safe_divisor(power(self.gains)), field)
 
     def by_antenna(self, measured: Tensor, y: Tensor, field: Callable[[], Tensor]) -> tuple[Tensor, Tensor]:
         return measured, y
@@ -284,7 +284,7 @@ class Combiner(Operator):
         if self.num_measurements > self.num_antennas:
             inverse = solve_gram((matrix.mH @ matrix)[:, None], matrix.mH[:, None])[:, 0]
         else:
-            lengths = nonzero(energy(matrix)).sqrt()[..., None]  # Unit rows meet the ridge equally.
+            lengths = safe_divisor(energy(matrix)).sqrt()[..., None]  # Unit rows meet the ridge equally.
             rows = matrix / lengths
             inverse = (solve_gram((rows @ rows.mH)[:, None], rows[:, None])[:, 0] / lengths).mH
         return y @ scaled(inverse, torch.reciprocal(amplitude)).mT

@@ -19,7 +19,7 @@ from nf_torch.physics.geometry import length, sin_angle
 from nf_torch.physics.measurement import MeasurementModel
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import SPEED_OF_LIGHT
-from nf_torch.tensors import Batch, nonzero
+from nf_torch.tensors import Batch, safe_divisor
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _inverse(information: Tensor, size: Tensor) -> Tensor:
 
     A parameter that the pilots cannot tell gets a huge variance, and adds nothing to the channel's error.
     """
-    unit = nonzero(size).rsqrt()
+    unit = safe_divisor(size).rsqrt()
     scale = unit[:, None] * unit[..., None]
     identity = torch.eye(size.shape[1], dtype=size.dtype, device=size.device)
     return torch.linalg.inv(information * scale + 1e-11 * identity) * scale

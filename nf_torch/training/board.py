@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
 from nf_torch.estimators.coherent import CoherentDLOMP
-from nf_torch.estimators.unfolding import Unfoldable
+from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.evaluation.style import RC, new_figure
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.steering import steering_vector
-from nf_torch.tensors import nonzero, power
+from nf_torch.tensors import power, safe_divisor
 from nf_torch.training.examples import Group
 from nf_torch.training.losses import validation_errors
 from nf_torch.training.module import MONITOR, Unfolding
@@ -120,7 +120,7 @@ def _rest_figure(estimator: CoherentDLOMP, group: Group) -> Figure:
     errors = (model(pilots).h[0] - h for model in (learned.classical().to(h.device), learned))
     beams = system.array.beams(1)
     spectra = [power(beams.analyse(torch.fft.ifft(each, dim=0))).flatten(1).cpu() for each in (h, *errors)]
-    figure, peak = new_figure(9, 3), nonzero(spectra[0].max())
+    figure, peak = new_figure(9, 3), safe_divisor(spectra[0].max())
     titles = ("Channel", "Error, classical gains", "Error, learned gains")
     for axes, spectrum, title in zip(figure.subplots(1, 3, sharey=True), spectra, titles, strict=True):
         image = axes.imshow(10 * (spectrum / peak + 1e-9).log10(), vmin=-60, vmax=0, aspect="auto", origin="lower")

@@ -6,16 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from nf_torch.calibration.gauge import phase_changes, pin_delay, pin_to_nominal, pin_to_positions
+from nf_torch.calibration.start import starting_point
 from nf_torch.errors import InputError
 from nf_torch.estimators.coherent import CoherentDLOMP
-from nf_torch.estimators.coherent.calibration import Calibration
-from nf_torch.estimators.coherent.self_calibration import starting_point
-from nf_torch.estimators.screening.stage import Needs, Screening
 from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.response import Calibration
+from nf_torch.screening.stage import Needs, Screening
 from nf_torch.tensors import where_true
 from nf_torch.training.coverage import Coverage
 from nf_torch.training.examples import Examples
-from nf_torch.training.gauge import phase_changes, pin_delay, pin_to_nominal, pin_to_positions
 from nf_torch.training.losses import few_paths
 
 # The start and the pin use the first so many trials that hold anything.

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.screening.stage import Needs, Screening
-from nf_torch.estimators.screening.tally import Tally
 from nf_torch.physics.system import System
+from nf_torch.screening.stage import Needs, Screening
+from nf_torch.screening.tally import Tally
 from nf_torch.tensors import phasor
 from nf_torch.training.examples import Examples
 

@@ -10,7 +10,6 @@ from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.points import Scenario
 from nf_torch.errors import InputError
 from nf_torch.estimators.pursuit import PathCount
-from nf_torch.estimators.unfolding import TrainedRange, settings_of
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.dataset import DataSet
 from nf_torch.physics.architectures import FullArray
@@ -18,6 +17,7 @@ from nf_torch.physics.draws import Draws
 from nf_torch.physics.pilots import Pilots
 from nf_torch.training import clustered
 from nf_torch.training.recipe import Recipe
+from nf_torch.unfolding.trained_range import TrainedRange, settings_of
 
 VALIDATION_SHARE = 0.2
 FAINT_SHARE = 0.85

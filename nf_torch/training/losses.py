@@ -7,9 +7,9 @@ from torch import Tensor
 
 from nf_torch.errors import InputError
 from nf_torch.estimators.coherent import CoherentDLOMP
-from nf_torch.estimators.estimate import Estimate
-from nf_torch.estimators.unfolding import Unfoldable
+from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.evaluation.metrics import nmse
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import energy
 from nf_torch.training.examples import Group

@@ -8,7 +8,7 @@ import lightning
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.unfolding import Unfoldable
+from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.files.checkpoint import Checkpoint, added_weights, describe
 from nf_torch.training.calibration import Calibrating
 from nf_torch.training.examples import Examples, Group

@@ -15,9 +15,9 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from nf_torch.channels.base import ChannelModel
 from nf_torch.errors import InputError
-from nf_torch.estimators.screening.tally import ScreeningWarning
 from nf_torch.files.checkpoint import read_checkpoint, write_checkpoint
 from nf_torch.files.results import differs
+from nf_torch.screening.tally import ScreeningWarning
 from nf_torch.training.board import Board
 from nf_torch.training.calibration import Calibrating
 from nf_torch.training.data_module import ChannelData

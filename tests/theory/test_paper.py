@@ -6,7 +6,7 @@ from helpers import TABLE_II, simulate
 
 import nf_torch as nf
 from nf_torch import theory
-from nf_torch.estimators.grids import angle_grid
+from nf_torch.fitting.grids import angle_grid
 
 
 def number(value):

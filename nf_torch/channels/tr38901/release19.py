@@ -6,7 +6,7 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from nf_torch.channels.tr38901.environments import Environment
-from nf_torch.tensors import nonzero
+from nf_torch.tensors import safe_divisor
 
 ROLL_OFF = 13
 
@@ -50,4 +50,4 @@ def visibility(positions: Tensor, share: Tensor, rng: np.random.Generator) -> Te
     sides = (torch.stack([width, share / width], 2) * extent)[:, :, None]
     from_corner = torch.where(torch.tensor(rng.random((*share.shape, 1, 2)) < 0.5), place, extent - place)
     outside = (from_corner - sides).clamp_min(0).norm(dim=3)
-    return (-ROLL_OFF / 2 * outside / nonzero((extent - sides).norm(dim=3))).exp()
+    return (-ROLL_OFF / 2 * outside / safe_divisor((extent - sides).norm(dim=3))).exp()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.errors import UnsupportedInput
-from nf_torch.tensors import energy, nonzero, normalised, scaled
+from nf_torch.tensors import energy, normalised, safe_divisor, scaled
 
 # The widths of the lag windows, as shares of the longest lag.
 WINDOWS = (1 / 4, 1 / 16, 1 / 64)
@@ -29,7 +29,7 @@ def second_moments(batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
     seen = 0
     for batch in batches:
         h = normalised(batch.detach())[0]
-        h = scaled(h, nonzero(energy(h, 2)).rsqrt())[energy(h, 2) > 0]
+        h = scaled(h, safe_divisor(energy(h, 2)).rsqrt())[energy(h, 2) > 0]
         for half in range(2):
             part = h[(half + seen) % 2 :: 2]
             for axis, rows in enumerate((part.mH.flatten(0, 1), part.flatten(0, 1))):
@@ -68,7 +68,7 @@ def candidates(samples: Tensor, coordinates: Tensor) -> Tensor:
     sums = samples.new_zeros(len(samples), int(classes.max()) + 1).index_add(1, classes.flatten(), samples.flatten(1))
     stationary = sums[:, classes] / size
     lag = (coordinates[:, None] - coordinates).norm(dim=2)
-    windowed = [stationary * (-0.5 * (lag / nonzero(width * lag.max())).square()).exp() for width in WINDOWS]
+    windowed = [stationary * (-0.5 * (lag / safe_divisor(width * lag.max())).square()).exp() for width in WINDOWS]
     return torch.stack([samples, stationary, *windowed, torch.eye(size).to(samples).expand_as(samples)], 1)
 
 

@@ -6,17 +6,17 @@ from torch import nn
 
 from nf_torch.channels.paths import Paths
 from nf_torch.errors import InputError
-from nf_torch.estimators.base import Estimator
-from nf_torch.estimators.estimate import Estimate
 from nf_torch.estimators.pursuit import to_estimate
-from nf_torch.estimators.screening.stage import Needs, Part, Screening
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import fit_gains
 from nf_torch.fitting.gains import FreeGains
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
+from nf_torch.screening.stage import Needs, Part, Screening
 from nf_torch.tensors import uncompiled
+from nf_torch.unfolding.base import Estimator
 
 
 class LeastSquares(Estimator):

@@ -10,13 +10,13 @@ from torch import Tensor
 from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.rays import centred_positions
 from nf_torch.errors import InputError, UnsupportedInput, check_count
-from nf_torch.estimators.base import Estimator
 from nf_torch.estimators.baselines.covariance import second_moments, shrunk
-from nf_torch.estimators.estimate import Estimate
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
 from nf_torch.physics.pilots import Pilots, check_signal
 from nf_torch.physics.system import System
-from nf_torch.tensors import RIDGE, nonzero, normalised, peak_amplitude, power, scaled
+from nf_torch.tensors import RIDGE, normalised, peak_amplitude, power, safe_divisor, scaled
+from nf_torch.unfolding.base import Estimator
 
 # Learning takes memory with the square, and time with the cube, of the antennas and of the subcarriers.
 LARGEST_COVARIANCE = 2048
@@ -108,10 +108,10 @@ class LMMSE(Estimator):
                 _likely_noise(power(cells), prior), _noise_ceiling(Observation.of(self.system, pilots).y)
             )
         else:
-            noise = (pilots.noise_variance / nonzero(amplitude).double().square()).to(total)
+            noise = (pilots.noise_variance / safe_divisor(amplitude).double().square()).to(total)
         # Below its own standard error, the power above the noise is not known.
         signal = torch.maximum(total - noise, total / math.sqrt(y[0].numel()))
-        ridge = noise / nonzero(signal) + RIDGE[total.dtype]
+        ridge = noise / safe_divisor(signal) + RIDGE[total.dtype]
         h = basis @ (cells * (frequency_power / (prior + ridge[:, None, None]))) @ (vectors.mH @ cross)
         return Estimate(scaled(h, amplitude / level), noise_variance=noise * amplitude.double().square())
 
@@ -125,7 +125,7 @@ def _likely_noise(powers: Tensor, prior: Tensor) -> Tensor:
     log_noise, cost = [], []
     for snr_db in SNRS_DB:
         variance = 1 + 10 ** (snr_db / 10) * prior
-        log_noise.append(nonzero((powers / variance).mean((1, 2))).log())
+        log_noise.append(safe_divisor((powers / variance).mean((1, 2))).log())
         cost.append(log_noise[-1] + variance.log().mean((1, 2)))
     return ((-powers[0].numel() * torch.stack(cost)).softmax(0) * torch.stack(log_noise)).sum(0).exp()
 

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from nf_torch.errors import UnsupportedInput, check_choice, check_positive
-from nf_torch.estimators.base import MEBIBYTE
 from nf_torch.estimators.baselines import polar_grids
 from nf_torch.estimators.baselines.polar_search import PolarSearch, extents
-from nf_torch.estimators.estimate import Estimate
-from nf_torch.estimators.grids import angle_count, angle_grid
 from nf_torch.estimators.pursuit import Detection, PathCount, Pursuit
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit
+from nf_torch.fitting.grids import angle_count, angle_grid
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
 from nf_torch.physics.operators import Operator
@@ -22,6 +21,7 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.steering import carrier_steering
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy, inverse_energy
+from nf_torch.unfolding.base import MEBIBYTE
 
 SAMPLINGS = ("uniform", "nonuniform", "far_field")
 # Correlations are formed in blocks of about this many numbers, which stay in the cache.

@@ -5,17 +5,17 @@ from itertools import repeat
 from torch import nn
 
 from nf_torch.errors import UnsupportedInput, check_count
-from nf_torch.estimators.base import Estimator
-from nf_torch.estimators.estimate import Estimate, join
 from nf_torch.estimators.pursuit import to_estimate
-from nf_torch.estimators.screening.stage import Needs
+from nf_torch.fitting.estimate import Estimate, join
 from nf_torch.fitting.fit import fit_gains, noise_ridge
 from nf_torch.fitting.gains import FreeGains
 from nf_torch.fitting.gauss_newton import descend
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
 from nf_torch.physics.pilots import Pilots
+from nf_torch.screening.stage import Needs
 from nf_torch.tensors import where_true
+from nf_torch.unfolding.base import Estimator
 
 
 class Refined(Estimator):

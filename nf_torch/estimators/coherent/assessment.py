@@ -9,8 +9,8 @@ from nf_torch.estimators.coherent.blind_spots import without_unseen_paths
 from nf_torch.estimators.coherent.gaps import Gaps
 from nf_torch.estimators.coherent.search.combining import CoherentCombining, delays_of
 from nf_torch.estimators.coherent.surroundings import local_level
-from nf_torch.estimators.estimate import Estimate
 from nf_torch.estimators.pursuit import to_estimate
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.gauss_newton import with_prior
@@ -18,7 +18,7 @@ from nf_torch.fitting.information import channel_energy, channel_error, coarse_b
 from nf_torch.fitting.observation import Observation
 from nf_torch.physics.operators import Selection
 from nf_torch.physics.system import SPEED_OF_LIGHT
-from nf_torch.tensors import nonzero, where_true
+from nf_torch.tensors import safe_divisor, where_true
 
 # The channel's error is summed over so many antennas, spread by the golden ratio so that no two angles alias.
 SAMPLED_ANTENNAS = 64
@@ -35,7 +35,7 @@ def shrunk(observation: Observation, fit: Fit, thresholds: Tensor) -> Fit:
 
     For a path with K amplitudes, t is at least James and Stein's K - 1.
     """
-    weakness = fit.noise_level(observation)[:, None, None] / nonzero(fit.path_energy)[..., None]
+    weakness = fit.noise_level(observation)[:, None, None] / safe_divisor(fit.path_energy)[..., None]
     thresholds = thresholds.to(weakness).clamp_min(fit.support.gains.groups(fit.gain.shape[2]) - 1)
     return replace(fit, gain=(1 - thresholds * weakness).clamp_min(0).mean(-1, keepdim=True) * fit.gain)
 
@@ -133,8 +133,8 @@ def assessed(observation: Observation, fit: Fit, thresholds: Tensor, diffuse: Te
     kept, unseen = without_unseen_paths(observation, fit if gaps is None else gaps.faded(fit), level)
     error, total = error + unseen, (total - unseen).clamp_min(0)
     deviations = covariance.diagonal(dim1=2, dim2=3).abs().sqrt()
-    predicted = torch.where(diffuse | (total + unseen > 0), error / nonzero(total + error), 1)
-    by_distance = deviations[..., fit.support.direction.shape[2]] / nonzero(inverse_distance) ** 2
+    predicted = torch.where(diffuse | (total + unseen > 0), error / safe_divisor(total + error), 1)
+    by_distance = deviations[..., fit.support.direction.shape[2]] / safe_divisor(inverse_distance) ** 2
     estimate = to_estimate(
         observation,
         shrunk(observation, kept, thresholds),

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nf_torch.tensors import constant, nonzero
+from nf_torch.tensors import constant, safe_divisor
 
 MOST_EDGES = 4
 # An edge must explain this many noise variances. Noise does that in about one path in a thousand.
@@ -56,7 +56,7 @@ class Quadratic:
 
 def _ridge(matrix: Tensor) -> Tensor:
     """Relative to the constant column, so that an edge that no antenna sees stays at zero."""
-    return 1e-6 * nonzero(matrix[:, :1, :1]) * torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
+    return 1e-6 * safe_divisor(matrix[:, :1, :1]) * torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
 
 
 @constant
@@ -87,7 +87,9 @@ def best_edge(x: Tensor, slope: Tensor, weights: Tensor, columns: Tensor) -> tup
     steps, weighted = _steps(x, grid).T, columns * weights[:, None]
     cross, matrix, norms = weighted @ steps, weighted @ columns.mT, weights @ steps.square()
     inverse = torch.linalg.inv_ex(matrix + 100 * _ridge(matrix)).inverse
-    fresh = (norms - (cross * (inverse @ cross)).sum(1)).clamp_min(0) + 1e-4 * nonzero(weights.sum(1, keepdim=True))
+    fresh = (norms - (cross * (inverse @ cross)).sum(1)).clamp_min(0) + 1e-4 * safe_divisor(
+        weights.sum(1, keepdim=True)
+    )
     drop, best = ((slope @ steps).square() / fresh).max(1)
     return grid[best], drop
 
@@ -99,7 +101,7 @@ def _moved(x: Tensor, problem: Quadratic, edges: Tensor) -> tuple[Tensor, Tensor
     columns = torch.cat([basis, bump, bump * (x - edges[..., :1]) / edges[..., 1:]], 1)
     solution, drop = problem.solve(columns)
     height, shift, stretch = solution[:, 1:].chunk(3, 1)
-    shift, stretch = (shift / nonzero(height)).clamp(-2, 2), (stretch / nonzero(height)).clamp(-0.7, 0.7)
+    shift, stretch = (shift / safe_divisor(height)).clamp(-2, 2), (stretch / safe_divisor(height)).clamp(-0.7, 0.7)
     centre, width = (centre - width * shift).clamp(-0.1, 1.1), (width / stretch.exp()).clamp(0.1 / len(x), 0.5)
     return torch.stack([centre, width], -1), drop - problem.solve(basis)[1]
 
@@ -115,7 +117,7 @@ def _bridged(x: Tensor, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     left, right = observed.gather(1, (above - 1).clamp_min(0)), observed.gather(1, torch.minimum(above, last))
     long = torch.maximum(right, x) - torch.minimum(left, x) > BRIDGED_FROM
     left, right = torch.where(long, left, x), torch.where(long, right, x)
-    return left[:, None], right[:, None], ((x - left) / nonzero(right - left)).clamp(0, 1)
+    return left[:, None], right[:, None], ((x - left) / safe_divisor(right - left)).clamp(0, 1)
 
 
 def fit_edges(x: Tensor, problem: Quadratic, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:

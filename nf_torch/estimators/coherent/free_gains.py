@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.coherent.diffuse.detection import normal_score, tapered_taps
 from nf_torch.estimators.coherent.search.base import Search
 from nf_torch.estimators.pursuit import Group, latest
 from nf_torch.fitting.fit import Fit, coherence
 from nf_torch.fitting.observation import Observation
-from nf_torch.tensors import energy, inverse_energy, nonzero, power
+from nf_torch.fitting.residuals import normal_score, tapered_taps
+from nf_torch.tensors import energy, inverse_energy, power, safe_divisor
 
 # In standard normal units. A false alarm costs only time: the better fit is kept.
 ALARM_SCORE = 2.5
@@ -31,7 +31,7 @@ def _is_spread(observation: Observation, fit: Fit, noise: Tensor) -> Tensor:
     # Noise alone puts about 0.15 of its energy in the weaker half.
     excess = taps[:, : taps.shape[1] // 2].sum(1) - 0.2 * taps.shape[1] * noise[:, None]
     strong = fit.path_energy > STRONG_SHARE * fit.path_energy.amax(1, keepdim=True)
-    return (strong & (excess / nonzero(taps.sum(1)) > SPREAD_SHARE)).any(1)
+    return (strong & (excess / safe_divisor(taps.sum(1)) > SPREAD_SHARE)).any(1)
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ from torch import Tensor
 from nf_torch.fitting.fit import Fit, coherence
 from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.observation import WIDE_GAP, Observation
-from nf_torch.tensors import energy, nonzero
+from nf_torch.tensors import energy, safe_divisor
 
 # Paths with this `coherence` on an eighth of the pilots are neighbours. So many of them may stand for a cluster.
 NEIGHBOURING = 0.3
@@ -55,7 +55,7 @@ class Gaps:
         rivals = CLUSTER_BEAMS * level * misfit.sqrt() + torch.minimum(crowd, CROWD_BEAMS * level * misfit)
         # The phase across a gap is only as sure as the path's weaker side.
         sides = torch.stack([energy(side) for side in fit.central_atoms.chunk(2, -1)])
-        weaker = strength * (sides.amin(0) / nonzero(sides.mean(0))).clamp_min(0.03)
+        weaker = strength * (sides.amin(0) / safe_divisor(sides.mean(0))).clamp_min(0.03)
         wide = mask.to(level).mean(1, keepdim=True) > WIDE_GAP
         doubt = wide * (diffuse[:, None] | crowded) / (1 + (weaker / rivals).square())
         # An edge could lie anywhere in the gap, which gives v the variance (v - low) (high - v).

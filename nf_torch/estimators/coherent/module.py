@@ -9,9 +9,6 @@ from torch import Tensor, nn
 from nf_torch.errors import check_count, check_flag
 from nf_torch.estimators.coherent.assessment import assessed
 from nf_torch.estimators.coherent.blind_spots import warn_of_blind_mask
-from nf_torch.estimators.coherent.calibration import Calibration
-from nf_torch.estimators.coherent.diffuse.detection import alarm_score, holds_channel, structure_score
-from nf_torch.estimators.coherent.diffuse.stage import DiffuseStage, without_rest
 from nf_torch.estimators.coherent.finder import PathFinder
 from nf_torch.estimators.coherent.free_gains import with_free_gains
 from nf_torch.estimators.coherent.newton import Newton, NewtonLayer
@@ -22,16 +19,19 @@ from nf_torch.estimators.coherent.search.line import LineSearch
 from nf_torch.estimators.coherent.search.tiles import TileSearch
 from nf_torch.estimators.coherent.sides import with_likelier_sides
 from nf_torch.estimators.coherent.soft_paths import SoftPaths
-from nf_torch.estimators.estimate import Estimate, join
-from nf_torch.estimators.grids import angle_grid
 from nf_torch.estimators.pursuit import Group, PathCount
-from nf_torch.estimators.unfolding import Unfoldable
+from nf_torch.estimators.unfoldable import Unfoldable
+from nf_torch.fitting.estimate import Estimate, join
 from nf_torch.fitting.fit import Fit
+from nf_torch.fitting.grids import angle_grid
 from nf_torch.fitting.observation import Observation
+from nf_torch.fitting.residuals import alarm_score, holds_channel, structure_score
 from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.response import Calibration
 from nf_torch.physics.steering import carrier_steering
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy
+from nf_torch.unfolding.diffuse.stage import DiffuseStage, without_rest
 
 
 def search_for(observation: Observation, combining: Combining) -> Search:

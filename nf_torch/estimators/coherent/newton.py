@@ -6,11 +6,11 @@ from typing import Any
 from torch import nn
 
 from nf_torch.estimators.coherent.search.base import most_inverse_distance
-from nf_torch.estimators.unfolding import scalar
 from nf_torch.fitting.fit import Fit, fit_gains
 from nf_torch.fitting.gauss_newton import descend
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
+from nf_torch.unfolding.learned import scalar
 
 # How often the layers may be run through. A trial leaves as soon as it has converged.
 PASSES = 4

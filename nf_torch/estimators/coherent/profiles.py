@@ -16,7 +16,7 @@ from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
 from nf_torch.physics.steering import path_differences
-from nf_torch.tensors import Batch, energy, nonzero, phasor, power, where_true
+from nf_torch.tensors import Batch, energy, phasor, power, safe_divisor, where_true
 
 # Fading as 1 / rₙ fits no number, and must explain this many noise variances.
 SPREADING_PENALTY = 4.0
@@ -55,13 +55,13 @@ class Misfit(Batch):
         powers = operator.antenna_power(fit.residual)[:, None] * power(steering)
         measured = energy(operator.measure(steering))
         beams = system.array.beams(1).from_broadside(along.imag)[..., :NOISE_BEAMS]
-        local = 2 * system.num_antennas * power(beams).mean(-1) / nonzero(measured)
+        local = 2 * system.num_antennas * power(beams).mean(-1) / safe_divisor(measured)
         parts = cls(
             steering=steering,
             spreading=1 / (1 + support.inverse_distance[..., None] * difference).clamp_min(0.05),
             amplitude=gain.abs() * fit.gain.shape[2] ** 0.5 * support.gains.visibility(measured, system.num_antennas),
             slope=along.real,
-            weights=powers * (measured / nonzero(powers.sum(-1)))[..., None],
+            weights=powers * (measured / safe_divisor(powers.sum(-1)))[..., None],
             level=torch.maximum(local, fit.cautious_level(observation)[:, None]),
         )
         return parts.map(lambda values: values.flatten(0, 1))
@@ -71,7 +71,7 @@ class Misfit(Batch):
         columns = self.amplitude[:, None]
         drops = [best_edge(x, self.slope, self.weights, columns)[1] - 0.7 * EDGE_PENALTY * self.level for x in axes]
         change = self.amplitude * (self.spreading - 1)
-        norm = nonzero((self.weights * self.amplitude.square()).sum(1, keepdim=True))
+        norm = safe_divisor((self.weights * self.amplitude.square()).sum(1, keepdim=True))
         change = change - self.amplitude * (self.weights * self.amplitude * change).sum(1, keepdim=True) / norm
         spreading = (change * (2 * self.slope - self.weights * change)).sum(1) - SPREADING_PENALTY * self.level
         return torch.stack([*drops, spreading]).amax(0)
@@ -107,7 +107,7 @@ def _fitted(observation: Observation, trials: Tensor, misfit: Misfit, axes: Tens
     best = both[:count] + count * (spread - flat > SPREADING_PENALTY * misfit.level[:count] * (edges[:count] == 0))
     profile = profile[best].clamp_min(0)
     peak = profile.amax(1, keepdim=True)
-    return torch.where(peak > 0, profile / nonzero(peak), 1), 3 * edges[best]
+    return torch.where(peak > 0, profile / safe_divisor(peak), 1), 3 * edges[best]
 
 
 @torch.no_grad()

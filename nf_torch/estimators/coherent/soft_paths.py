@@ -14,14 +14,14 @@ from torch import Tensor, nn
 from nf_torch.estimators.coherent.search.base import Search
 from nf_torch.estimators.coherent.search.combining import aligned_field
 from nf_torch.estimators.coherent.search.line import bank_of, column_weights
-from nf_torch.estimators.estimate import Estimate
 from nf_torch.estimators.pursuit import Detection
-from nf_torch.estimators.unfolding import Correction, log_feature
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.observation import Observation
 from nf_torch.physics.geometry import path_difference
-from nf_torch.tensors import energy, nonzero, phasor, power, scaled, where_true
+from nf_torch.tensors import energy, phasor, power, safe_divisor, scaled, where_true
+from nf_torch.unfolding.learned import Correction, log_feature
 
 # A path with this many noise variances of energy is on the right peak, and is left alone.
 CERTAIN = 100.0
@@ -63,8 +63,8 @@ class SoftPaths(nn.Module):
             )
         if h is estimate.h:
             return estimate
-        change, whole = (energy(scaled(each, 1 / nonzero(observation.scale)), 2) for each in (h - estimate.h, h))
-        return replace(estimate, h=h, diffuse_share=(change / nonzero(whole)).clamp_max(1))
+        change, whole = (energy(scaled(each, 1 / safe_divisor(observation.scale)), 2) for each in (h - estimate.h, h))
+        return replace(estimate, h=h, diffuse_share=(change / safe_divisor(whole)).clamp_max(1))
 
     def _change(
         self,
@@ -88,8 +88,8 @@ class SoftPaths(nn.Module):
         mix, boost, sharpness, prior = self.network(
             [
                 4 * log_feature(strength / 15),
-                8 * log_feature(peak / nonzero(strength)),
-                2 * log_feature(excess.clamp_min(samples**0.5) / nonzero(strength)),
+                8 * log_feature(peak / safe_divisor(strength)),
+                2 * log_feature(excess.clamp_min(samples**0.5) / safe_divisor(strength)),
                 (energy(residual, 2) / noise - samples - strength).div(samples**0.5).clamp(-3, 6) / 3,
                 noise.new_tensor(min(math.log(residual.shape[1]), 6) / 2 - 1),
                 noise.new_tensor(float(told)),

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.coherent.diffuse.detection import noise_behind
 from nf_torch.estimators.coherent.search.combining import Combining
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.observation import Observation
-from nf_torch.tensors import energy, nonzero, pick, power, where_true
+from nf_torch.fitting.residuals import noise_behind
+from nf_torch.tensors import energy, pick, power, safe_divisor, where_true
 
 # So many beams are read if all antennas are observed, and more where the front end blurs them.
 BEAMS = 25
@@ -38,7 +38,7 @@ def local_level(observation: Observation, fit: Fit, which: Tensor, combining: Co
     beams = system.array.beams(1)
     near = beams.from_broadside(both)[..., : round(BEAMS * observation.sparsity * beams.copies)]
     # The median of an exponential variable is ln 2 of its mean, and that of a mean of several is nearer.
-    unit = nonzero(energy(observation.operator.measure(steering))[:, 0]) * (1 - 0.307 / field.shape[1])
+    unit = safe_divisor(energy(observation.operator.measure(steering))[:, 0]) * (1 - 0.307 / field.shape[1])
     return power(near).mean(2).median(2).values.amin(0) * system.num_antennas / unit
 
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 from torch import nn
 
 from nf_torch.errors import InputError
-from nf_torch.estimators.base import Estimator
-from nf_torch.estimators.coherent.diffuse.detection import holds_channel, structure_score
-from nf_torch.estimators.coherent.diffuse.stage import DiffuseStage
 from nf_torch.estimators.coherent.module import CoherentDLOMP
-from nf_torch.estimators.estimate import Estimate
-from nf_torch.estimators.screening.stage import Needs
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
+from nf_torch.fitting.residuals import holds_channel, structure_score
 from nf_torch.physics.pilots import Pilots
-from nf_torch.tensors import nonzero, scaled, where_true
+from nf_torch.screening.stage import Needs
+from nf_torch.tensors import safe_divisor, scaled, where_true
+from nf_torch.unfolding.base import Estimator
+from nf_torch.unfolding.diffuse.stage import DiffuseStage
 
 
 class WithDiffuse(Estimator):
@@ -45,7 +45,7 @@ def with_rest(stage: DiffuseStage, pilots: Pilots, first: Estimate) -> Estimate:
     """`first`, with the rest added in the trials whose residual holds more than noise."""
     system = pilots.front_end.system
     observation, first = Observation.of(system, pilots.whitened()), first.on_antennas(system.line_order)
-    residual = observation.y - observation.operator.measure(scaled(first.h, 1 / nonzero(observation.scale)))
+    residual = observation.y - observation.operator.measure(scaled(first.h, 1 / safe_divisor(observation.scale)))
     if first.gain is not None and first.diffuse_share is None:
         first = replace(first, diffuse_share=observation.scale.new_zeros(len(observation)))
     trials = where_true(holds_channel(observation, residual, structure_score(observation, residual)))

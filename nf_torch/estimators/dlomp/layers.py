@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from nf_torch.estimators.dlomp.pairing import Signature
 from nf_torch.estimators.dlomp.subarrays import Subarrays
-from nf_torch.estimators.unfolding import scalar
 from nf_torch.fitting.peaks import read_peak
 from nf_torch.fitting.support import Support
 from nf_torch.physics.geometry import seen_from, triangulate
-from nf_torch.tensors import energy, nonzero, pick
+from nf_torch.tensors import energy, pick, safe_divisor
+from nf_torch.unfolding.learned import scalar
 
 
 @dataclass(frozen=True)
@@ -102,11 +102,11 @@ class DictionaryUpdate(nn.Module):
         score = score if signature is None else signature.score(score, signature.matching(correlation.mT, 1))
         best = torch.where(allowed, score, -1)[:, 1:-1].argmax(1) + 1
         second, second_peak = read_peak(score, best, grid, rules.interpolate_peaks), pick(score, best)
-        weights = torch.where(allowed, score / nonzero(second_peak)[:, None], 0) ** 4
-        centroid = (weights * grid).sum(1) / nonzero(weights.sum(1))
+        weights = torch.where(allowed, score / safe_divisor(second_peak)[:, None], 0) ** 4
+        centroid = (weights * grid).sum(1) / safe_divisor(weights.sum(1))
         subcarriers, size = arrays.first.shape[1:]
         terms = subcarriers if signature is None else signature.noise_terms
-        weakness = arrays.level * terms / subcarriers / nonzero(second_peak)
+        weakness = arrays.level * terms / subcarriers / safe_divisor(second_peak)
         second = (second + (self.peak_softness * weakness).clamp_max(1) * (centroid - second)).clamp(-1, 1)
 
         # Step 7: the distances, in 1/r so that parallel and diverging rays stay in the range.

@@ -18,19 +18,19 @@ from nf_torch.estimators.dlomp.layers import (
 from nf_torch.estimators.dlomp.pairing import Pairing
 from nf_torch.estimators.dlomp.shrinkage import GainShrinkage
 from nf_torch.estimators.dlomp.subarrays import Subarrays
-from nf_torch.estimators.estimate import Estimate
-from nf_torch.estimators.grids import angle_count
 from nf_torch.estimators.pursuit import Detection, PathCount, Pursuit, to_estimate
-from nf_torch.estimators.screening.stage import Needs
-from nf_torch.estimators.unfolding import Unfoldable
+from nf_torch.estimators.unfoldable import Unfoldable
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit, fit_gains
 from nf_torch.fitting.gains import FreeGains
+from nf_torch.fitting.grids import angle_count
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
 from nf_torch.physics.geometry import seen_from
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
-from nf_torch.tensors import energy, nonzero
+from nf_torch.screening.stage import Needs
+from nf_torch.tensors import energy, safe_divisor
 
 
 class DLOMP(Unfoldable, Pursuit):
@@ -153,7 +153,7 @@ class DLOMP(Unfoldable, Pursuit):
         assert isinstance(fit.support, TrackedSupport)
         noise = fit.residual_level(observation)[:, None, None]
         thresholds = torch.stack([layer.shrink_threshold for layer in self.layers]).to(noise)  # type: ignore[misc]
-        weight = (1 - thresholds * noise / nonzero(fit.support.peak_power)).clamp_min(0).mean(-1)
+        weight = (1 - thresholds * noise / safe_divisor(fit.support.peak_power)).clamp_min(0).mean(-1)
         return to_estimate(observation, replace(fit, gain=self.gain_network(observation, fit, weight)))
 
     def _rules(self) -> SearchRules:

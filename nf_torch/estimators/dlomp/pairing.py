@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from nf_torch.estimators.dlomp.subarrays import Subarrays
-from nf_torch.estimators.unfolding import scalar
 from nf_torch.fitting.delays import chance_purity, delay_grid
-from nf_torch.tensors import energy, nonzero, pick, power
+from nf_torch.tensors import energy, pick, power, safe_divisor
+from nf_torch.unfolding.learned import scalar
 
 # A strength of 1 gives the full focus to a path with a sixth of its beam's power.
 FOCUS_PER_PURITY = 6
@@ -62,5 +62,5 @@ class Pairing(nn.Module):
         first, second = delays.tone(travel), delays.tone(travel - lead)
         # Gains that follow no one delay have a low purity, and keep more of the classical score.
         # On few subcarriers any gains look pure, so there it counts for less.
-        purity = power((first.conj() * beam).sum(1)) / nonzero(energy(beam)) * (1 - chance_purity(beam.shape[1]))
+        purity = power((first.conj() * beam).sum(1)) / safe_divisor(energy(beam)) * (1 - chance_purity(beam.shape[1]))
         return Signature((first, second), (FOCUS_PER_PURITY * self.strength * purity).clamp(0, 1))

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from nf_torch.estimators.dlomp.layers import TrackedSupport
-from nf_torch.estimators.unfolding import Correction, log_feature
 from nf_torch.fitting.delays import chance_purity, delay_grid
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.observation import Observation
-from nf_torch.tensors import RIDGE, energy, nonzero, power, solve_gram
+from nf_torch.tensors import RIDGE, energy, power, safe_divisor, solve_gram
+from nf_torch.unfolding.learned import Correction, log_feature
 
 # Enough to read a delay to -50 dB with a parabola.
 DELAY_OVERSAMPLING = 8
@@ -77,7 +77,7 @@ class Split:
             2 * tone_energy / total - 1,
             2 * log_feature(inflation),
             log_feature(total / (subcarriers * observation.mean_power[:, None])),
-            log_feature(fit.support.peak_power[..., -1] / nonzero(total) / measurements),
+            log_feature(fit.support.peak_power[..., -1] / safe_divisor(total) / measurements),
             noise.new_tensor(min(math.log(subcarriers), 6) / 2 - 1),
         ]
         coupling = inflation[..., None] * (gram + RIDGE[noise.dtype] * identity)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.grids import angle_grid
+from nf_torch.fitting.grids import angle_grid
 from nf_torch.fitting.observation import Observation
 from nf_torch.physics.geometry import path_difference, seen_from
 from nf_torch.physics.system import System

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from nf_torch.channels.paths import Channels, Paths
 from nf_torch.errors import InputError, check_count
-from nf_torch.estimators.estimate import Estimate
 from nf_torch.evaluation.pictures.trial import describe
 from nf_torch.evaluation.sources import Trials
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 

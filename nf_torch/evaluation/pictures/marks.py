@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from nf_torch.channels.paths import Paths
-from nf_torch.estimators.estimate import Estimate
 from nf_torch.evaluation.metrics import Values
 from nf_torch.evaluation.scores import to_values
 from nf_torch.fitting.delays import delay_grid
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.steering import sum_of_paths
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
 

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.estimate import Estimate
 from nf_torch.evaluation.metrics import Values, decibels, from_array, nmse
 from nf_torch.evaluation.pictures.marks import Marks, found_marks, paths_alone, true_marks
 from nf_torch.evaluation.pictures.power import PowerMap, Scan
 from nf_torch.evaluation.scores import to_values
 from nf_torch.evaluation.sources import Trials
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 

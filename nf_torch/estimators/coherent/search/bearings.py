@@ -18,7 +18,7 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.geometry import path_difference, path_difference_slopes, seen_from, triangulate
 from nf_torch.physics.steering import antenna_positions
 from nf_torch.physics.system import System
-from nf_torch.tensors import BLOCK, energy, nonzero, phasor
+from nf_torch.tensors import BLOCK, energy, phasor, safe_divisor
 
 OVERSAMPLING = 4
 # The grid of `lobes_around`: its step, in rad of rms phase over the antennas, and its steps each way in ρ and in u.
@@ -47,7 +47,7 @@ def crossing(observation: Observation, residual: Tensor, combining: Combining, m
     spectra, x = _spectra(observation, fields, combining), antenna_positions(system, residual)
     # A segment that is observed in part takes its bearing from the middle of that part.
     weights = _pieces(system, energy(fields.mT))
-    centres = (weights * _pieces(system, x)).sum(-1) / nonzero(weights.sum(-1))
+    centres = (weights * _pieces(system, x)).sum(-1) / safe_divisor(weights.sum(-1))
 
     bins, period = spectra.shape[2], alias_period(system)
     peak = spectra.argmax(2, keepdim=True)
@@ -78,7 +78,7 @@ def _moves(observation: Observation, path: Support, most: float) -> tuple[Tensor
         path_difference_slopes(observation.positions[..., 0], path.cos_angle, path.inverse_distance), 1
     )
     by_angle, by_distance = (observation.system.wavenumber * (slopes - slopes.mean(2, keepdim=True))).unbind(1)
-    angle_power = nonzero(by_angle.square().mean(1))
+    angle_power = safe_divisor(by_angle.square().mean(1))
     along = (by_angle * by_distance).mean(1) / angle_power
     # At endfire the distance turns no phase, and its move must stay within the range.
     across = (by_distance - along[:, None] * by_angle).square().mean(1).sqrt().clamp_min(10 / most)

@@ -7,12 +7,13 @@ from dataclasses import replace
 from torch import Tensor
 
 from nf_torch.estimators.coherent.search.condensed import condensed
-from nf_torch.estimators.pursuit import Detection, noise_peak
+from nf_torch.estimators.pursuit import Detection
 from nf_torch.fitting.delays import DelayGrid, delay_cells, delay_grid
 from nf_torch.fitting.fit import polarisation_of
 from nf_torch.fitting.gains import CoherentGains, FreeGains, GainModel
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.peaks import highest_peaks
+from nf_torch.fitting.statistics import noise_peak
 from nf_torch.fitting.support import Support
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy, inverse_energy, phasor, pick, power

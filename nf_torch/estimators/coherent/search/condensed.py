@@ -12,7 +12,7 @@ from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
 from nf_torch.physics.band import FEWEST_NODES, band_of
 from nf_torch.physics.system import NARROWEST_BAND
-from nf_torch.tensors import energy, nonzero, phasor
+from nf_torch.tensors import energy, phasor, safe_divisor
 
 # With so many sums for each cell of delay along the array, squint changes a sum's amplitude by under 1%.
 SUMS_PER_CELL = 8
@@ -42,6 +42,6 @@ def condensed(observation: Observation, support: Support) -> tuple[Observation, 
     weights = y.new_tensor(means * (system.num_subcarriers / count) ** 0.5)  # The noise keeps its variance.
     y = (weights * phasor(band.offsets * shift)[:, None]) @ y
     narrow = replace(system, subcarrier_offsets=tuple(offsets))
-    band, mean_power = band_of(narrow, shift.dtype, shift.device), nonzero(energy(y, 2) / y[0].numel())
+    band, mean_power = band_of(narrow, shift.dtype, shift.device), safe_divisor(energy(y, 2) / y[0].numel())
     small = replace(observation, system=narrow, band=band, y=y, mean_power=mean_power)
     return small, replace(support, gains=replace(support.gains, travel=travel)), shift

@@ -19,10 +19,11 @@ from nf_torch.estimators.coherent.search.chirps import (
 )
 from nf_torch.estimators.coherent.search.combining import Combining
 from nf_torch.estimators.coherent.search.lobes import better_lobes
-from nf_torch.estimators.pursuit import Detection, noise_peak
+from nf_torch.estimators.pursuit import Detection
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.peaks import magnitude, read_lobes
+from nf_torch.fitting.statistics import noise_peak
 from nf_torch.fitting.support import Support
 from nf_torch.physics.geometry import path_difference, seen_from
 from nf_torch.physics.operators import Spectrum

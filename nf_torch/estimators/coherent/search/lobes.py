@@ -18,7 +18,7 @@ from nf_torch.fitting.fit import Fit, best_of, coherence, repeated
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
 from nf_torch.physics.geometry import seen_from, triangulate
-from nf_torch.tensors import nonzero, pick, where_true
+from nf_torch.tensors import pick, safe_divisor, where_true
 
 # On a quarter of the pilots, paths up to about three lobes apart overlap by this much.
 NEAR = 0.5
@@ -61,7 +61,7 @@ def _starts(observation: Observation, support: Support) -> Support:
     copies = pair.map(start, _exchanged(pair, first, second, system.inverse_range[1]))
     cos_angle = (copies.cos_angle + lobe * moves).clamp(-1, 1)
     # The curvature stays, or the phase between the subarrays would not.
-    stretch = ((1 - copies.cos_angle.square()) / nonzero(1 - cos_angle.square())).clamp(0.8, 1.25)
+    stretch = ((1 - copies.cos_angle.square()) / safe_divisor(1 - cos_angle.square())).clamp(0.8, 1.25)
     moved = replace(copies, direction=cos_angle[..., None], inverse_distance=copies.inverse_distance * stretch)
     others = support[repeated(len(cos_angle), len(STARTS), x.device)]
     return moved.map(lambda two, rest: torch.cat([two.flatten(0, 1), rest[:, 2:]], 1), others)

@@ -10,10 +10,11 @@ from nf_torch.estimators.coherent.search.base import Refit, Search, most_inverse
 from nf_torch.estimators.coherent.search.combining import Combining
 from nf_torch.estimators.coherent.search.tiling import tiling_of
 from nf_torch.estimators.coherent.search.zoom import Zoom
-from nf_torch.estimators.pursuit import Detection, noise_peak
+from nf_torch.estimators.pursuit import Detection
 from nf_torch.fitting.fit import Fit, best_of, better_of, repeated
 from nf_torch.fitting.gains import CoherentGains, FreeGains
 from nf_torch.fitting.observation import Observation
+from nf_torch.fitting.statistics import noise_peak
 from nf_torch.fitting.support import Support
 from nf_torch.tensors import inverse_energy, pick, where_true
 

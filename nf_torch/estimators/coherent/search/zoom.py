@@ -14,7 +14,7 @@ from nf_torch.estimators.coherent.search.tiling import Tiling
 from nf_torch.fitting.peaks import vertex
 from nf_torch.physics.operators import Operator
 from nf_torch.physics.system import System
-from nf_torch.tensors import BLOCK, energy, nonzero, phasor, power
+from nf_torch.tensors import BLOCK, energy, phasor, power, safe_divisor
 
 LOBES = 24
 STEPS = 2
@@ -103,15 +103,15 @@ class Zoom:
             phases, slopes = self._phases(places)
             weights = phasor(phases)
             spread = weights @ self.gram.mT
-            norm = nonzero((weights.conj() * spread).sum(2).real)[..., None]
+            norm = safe_divisor((weights.conj() * spread).sum(2).real)[..., None]
             gains = weights.conj() @ self.sums.mT / norm
             if step == STEPS:
                 break
-            strength = nonzero(energy(gains))[..., None]
+            strength = safe_divisor(energy(gains))[..., None]
             twist = (weights.conj() * (gains.conj() @ self.sums / strength - spread)).imag
-            slopes = slopes - (slopes * shares).sum(3, keepdim=True) / nonzero(shares.sum(3, keepdim=True))
+            slopes = slopes - (slopes * shares).sum(3, keepdim=True) / safe_divisor(shares.sum(3, keepdim=True))
             matrix = (slopes * shares) @ slopes.mT
-            load = 1e-4 * matrix.diagonal(dim1=2, dim2=3) + 0.1 * nonzero(shares.sum(3)) * prior
+            load = 1e-4 * matrix.diagonal(dim1=2, dim2=3) + 0.1 * safe_divisor(shares.sum(3)) * prior
             places = (
                 places
                 + torch.linalg.solve_ex(matrix + torch.diag_embed(load), slopes @ twist[..., None]).result[..., 0]

@@ -1,0 +1,128 @@
+"""One way to read a file's first trials, and how well a few paths then explain them."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nf_torch.calibration.start import quick_paths
+from nf_torch.estimators.coherent import CoherentDLOMP
+from nf_torch.files.layout import in_fft_order
+from nf_torch.fitting.estimate import Estimate
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.response import Calibration
+from nf_torch.physics.shapes import Listing
+from nf_torch.physics.system import System
+from nf_torch.screening.stage import Screening
+from nf_torch.tensors import normalised, peak_amplitude, power, where_true
+
+SEVERAL, MANY = 4, 8
+# A subcarrier or a measurement with this many times the median power is leakage or noise, which would decide each fit.
+OUTLIER = 10.0
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keys under `data.` that the file was read with, how its preset numbers a panel, and its `calibration`."""
+
+    conjugate: bool = False
+    conjugate_combiner: bool = False
+    fft_order: bool = False
+    listing: Listing = field(default_factory=Listing)
+    combiner_axes: tuple[str, ...] = ()
+    calibration: Calibration | None = None
+
+
+def finite(values: Tensor) -> Tensor:
+    """`values` with zeros in place of NaN and infinity."""
+    return torch.where(values.isfinite(), values, 0)
+
+
+def measured(pilots: Pilots) -> Pilots:
+    """Finite `pilots`, with zeros wherever the screening leaves out most trials, under either order of subcarriers."""
+    y, system = finite(pilots.y), pilots.front_end.system
+    for band in (system, in_fft_order(system)):
+        faults = Screening().faults(Pilots(y, pilots.front_end.on(band), pilots.noise_variance))
+        most = (peak_amplitude(y) > 0).sum() / 2
+        y = y * (faults.subcarriers.sum(0) <= most)[:, None] * (faults.measurements.sum(0) <= most)
+        y = y * ~faults.lost[:, None, None]
+    return Pilots(y, pilots.front_end, pilots.noise_variance, colour=pilots.colour)
+
+
+def _ordinary(levels: Tensor) -> Tensor:
+    """Which `levels` [rows, n] are neither zero nor far above the others of their row."""
+    median = torch.where(levels > 0, levels, torch.nan).nanmedian(1, keepdim=True).values
+    return (levels > 0) & (levels <= OUTLIER * median)
+
+
+def usable(pilots: Pilots) -> Pilots:
+    """Finite `pilots` without the subcarriers and measurements that are empty or overpowering, whitened."""
+    y, front_end, system = pilots.y, pilots.front_end, pilots.front_end.system
+    levels = power(normalised(y)[0])
+    kept = _ordinary(levels.sum((0, 2))[None])[0]
+    if not kept.all():
+        offsets = tuple(system.offsets[kept.cpu().numpy()])
+        y, front_end = y[:, where_true(kept)], front_end.on(replace(system, subcarrier_offsets=offsets))
+    # A fade or a beam moves from trial to trial, and a fault stays.
+    levels = levels[:, kept].sum(1)
+    live = _ordinary(levels.median(0).values[None]) & (levels > 0)
+    if not live.all() and live.any(1).all():
+        y, front_end = y * live[:, None], front_end.using(front_end.operator.weighted(live.to(y)))
+    return Pilots(y, front_end, pilots.noise_variance, colour=pilots.colour).whitened()
+
+
+def _calibrated(pilots: Pilots, calibration: Calibration) -> Pilots:
+    """The pilots of an ideal array, with the gains as part of Φ."""
+    first = quick_paths(pilots, SEVERAL, calibration).h if calibration.needs_first_estimate(pilots) else None
+    level = calibration.equalised(pilots, first)
+    return Pilots(level.y, level.front_end.with_gains(calibration(pilots)), level.noise_variance)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The `stored` pilots, perhaps conjugated, from an array with this `calibration`.
+
+    Attributes:
+        slips: For each slip that this reading mends, its cause and the keys that mend it.
+    """
+
+    stored: Pilots
+    mirrored: bool = False
+    slips: tuple[tuple[str, str], ...] = ()
+    calibration: Calibration | None = None
+
+    @property
+    def system(self) -> System:
+        return self.stored.front_end.system
+
+    @cached_property
+    def pilots(self) -> Pilots:
+        """What an estimator gets."""
+        pilots = usable(self.stored)
+        if self.mirrored:
+            front_end = pilots.front_end.using(pilots.front_end.operator.conj())
+            pilots = Pilots(pilots.y.conj_physical(), front_end, pilots.noise_variance)
+        return pilots if self.calibration is None else _calibrated(pilots, self.calibration)
+
+    @cached_property
+    def strongest(self) -> Estimate:
+        """The fit of one path."""
+        return quick_paths(self.pilots, 1)
+
+    @cached_property
+    def several(self) -> Estimate:
+        """The fit of `SEVERAL` paths."""
+        return quick_paths(self.pilots, SEVERAL)
+
+    @cached_property
+    def needed(self) -> Estimate:
+        """The fit of as many paths as the pilots ask for, up to `MANY`. It is the slowest, and only confirms."""
+        search = CoherentDLOMP(self.pilots.front_end.system, revise=False, max_paths=MANY, diffuse=False)
+        return search.estimate(self.pilots)
+
+
+def explained(estimate: Estimate) -> Tensor:
+    """[trials]: the share of the pilots' energy in the paths."""
+    assert estimate.explained is not None
+    return estimate.explained.nan_to_num()

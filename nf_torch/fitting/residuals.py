@@ -1,0 +1,128 @@
+"""Decides whether a residual holds more than noise, and reads the noise variance off its spectrum."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from nf_torch.fitting.delays import delay_grid
+from nf_torch.fitting.fit import Fit
+from nf_torch.fitting.observation import Observation
+from nf_torch.fitting.statistics import noise_peak, normal_score
+from nf_torch.tensors import BLOCK, energy, inverse_energy, safe_divisor
+
+# Neighbouring beams are pooled in runs of these lengths, and over the whole tap.
+POOLS = (8, 32)
+# In standard normal units. A false alarm costs more error than several ideal paths have.
+ALARM_SCORE = 5.2
+# In noise variances: about ten times the threshold for a path.
+FAINT_PATH = 200.0
+# The noise is read at this quantile of the pooled cells, where a channel has no power.
+NOISE_QUANTILE = 0.2
+
+
+def alarm_score(observation: Observation, fit: Fit) -> Tensor | float:
+    """[trials]: lower if many paths trail off into the noise. A rest is then likely, and a false alarm adds little."""
+    if not (relief := (0, 0, 0, 0, 1.8, 2.4)[min(fit.support.num_paths, 5)]):
+        return ALARM_SCORE
+    return ALARM_SCORE - relief * (fit.path_energy.amin(1) < FAINT_PATH * fit.noise_level(observation))
+
+
+def pooled_power(observation: Observation, signal: Tensor, length: int) -> Tensor:
+    """Σ |bᴴ Φᴴ `signal`|² / Σ ‖Φ b‖² over half-overlapping runs of `length` beams b.
+
+    From `signal` [trials, taps, measurements] to [trials, taps, runs].
+    """
+    operator, beams, count = observation.operator, observation.system.array.beams(1), observation.system.num_antennas
+
+    def halves(field: Tensor) -> Tensor:
+        cells = beams.analyse(field).flatten(2)
+        half = max(min(length, cells.shape[2]) // 2, 1)
+        return energy(cells[..., : cells.shape[2] // half * half].unflatten(2, (-1, half))) / half
+
+    size = max(1, BLOCK // (4 * signal.shape[1] * count))
+    blocks = (slice(start, start + size) for start in range(0, len(signal), size))
+    powers = torch.cat([halves(operator[block].back_project(signal[block])) for block in blocks])
+    norms = operator.column_energy(
+        signal, lambda rows: torch.cat([halves(each).sum(1) for each in rows.split(size)]), lambda p: p.mean(1)[:, None]
+    )
+    return (powers + powers.roll(1, 2)) * inverse_energy(norms + norms.roll(1, 1))[:, None]
+
+
+def independent_cells(observation: Observation, length: int) -> float:
+    """How many of so many neighbouring beams hold noise of their own, at the least."""
+    antennas = observation.system.num_antennas
+    return max(1.0, min(length, antennas) * min(observation.y.shape[2] / antennas, 1))
+
+
+def tap_scores(observation: Observation, runs: Tensor) -> Tensor:
+    """[trials, taps]: the `normal_score` of each tap's strongest pool, from `runs` of the shortest pool's length."""
+    short, long = POOLS
+    wide = F.avg_pool1d(runs, min(2 * long // short - 1, runs.shape[2]), 2)
+    pools = ((runs.amax(2), short), (wide.amax(2), long), (runs.mean(2), observation.system.num_antennas))
+    return torch.stack([normal_score(mean, independent_cells(observation, n)) for mean, n in pools]).amax(0)
+
+
+def tapered_taps(observation: Observation, residual: Tensor, oversampling: int) -> Tensor:
+    """`residual` at each delay under a Hann window, [trials, taps, measurements]. Noise keeps its variance."""
+    offsets = observation.band.offsets
+    span = safe_divisor(offsets.max() - offsets.min()) * (1 + 2 / len(offsets))
+    window = torch.cos(math.pi * (offsets - (offsets.max() + offsets.min()) / 2) / span).square()
+    grid = delay_grid(observation.system, oversampling, offsets.dtype, offsets.device)
+    return grid.transform(residual.mT * (window / window.norm())).mT
+
+
+@torch.no_grad()
+def noise_floor(observation: Observation, residual: Tensor) -> Tensor:
+    """[trials]: the noise variance, from the quiet part of the angle-delay spectrum of `residual`."""
+    length = 2 * POOLS[0]
+    cells = pooled_power(observation, tapered_taps(observation, residual, 1), length).flatten(1)
+    # Beams that the front end does not see hold nothing, not even noise.
+    low = torch.where(cells > 0, cells, torch.nan).nanquantile(NOISE_QUANTILE, dim=1).nan_to_num(0)
+    terms, score = independent_cells(observation, length), math.sqrt(2) * _inverse_erf(2 * NOISE_QUANTILE - 1)
+    return low * terms / noise_peak(terms, score)
+
+
+def _inverse_erf(value: float) -> float:
+    return float(torch.special.erfinv(torch.tensor(value, device="cpu")))
+
+
+@torch.no_grad()
+def structure_score(observation: Observation, residual: Tensor) -> Tensor:
+    """[trials]: how far from flat the angle-delay spectrum of `residual` is, in standard normal units."""
+    grid = delay_grid(observation.system, 1, observation.scale.dtype, residual.device)
+    runs = pooled_power(observation, grid.transform(residual.mT).mT, POOLS[0])
+    level = safe_divisor(energy(residual, 2) / residual.shape[2])
+    scores = [tap_scores(observation, runs / level[:, None, None]).amax(1)]
+    # A weak rest may show only when neighbouring taps are pooled too. Few cells are left then, so they count for more.
+    taps, terms = runs.shape[1], independent_cells(observation, 2 * POOLS[0])
+    for count in {min(4, taps), taps}:
+        wide = F.avg_pool2d(runs[:, None], (count, min(3, runs.shape[2])), (max(count // 2, 1), 1))
+        independent = terms * count * min(residual.shape[1] / taps, 1)
+        scores.append(normal_score(wide.amax((1, 2, 3)) / level, independent) + 0.2)
+    return torch.stack(scores).amax(0)
+
+
+@torch.no_grad()
+def holds_channel(
+    observation: Observation, residual: Tensor, structure: Tensor, alarm: Tensor | float = ALARM_SCORE
+) -> Tensor:
+    """[trials]: whether `residual` has a high `structure_score`, or too much power for the given noise variance."""
+    count = residual[0].numel()
+    level, found = energy(residual, 2) / count, structure > alarm
+    if observation.noise is not None:
+        # A variance that is given too small looks the same as a white rest. Beside stronger paths, a rest up to the
+        # noise's own power is therefore dropped, which leaves the estimate no worse than the pilots.
+        allowance = torch.where(observation.mean_power > 2 * level, 2, 1) * (1 + 4 / count**0.5)
+        found |= (level > allowance * observation.noise) & (observation.noise > 0)
+    return found & (level > observation.rounding_level)
+
+
+def noise_behind(observation: Observation, residual: Tensor) -> Tensor:
+    """[trials]: the noise variance as given, or else as the spectrum of `residual` shows it."""
+    noise = observation.noise
+    if noise is None or not noise.all():
+        floor = noise_floor(observation, residual)
+        noise = floor if noise is None else torch.where(noise > 0, noise, floor)
+    return torch.maximum(noise, observation.rounding_level).detach()

@@ -1,0 +1,123 @@
+"""Finds the subcarriers that hold only the receiver's noise, as guards, DC and the gaps of a comb do in a capture.
+
+A fade also reaches the noise floor, but the channel's delays lead there. These subcarriers lie an abrupt step below
+all others, and the delays of the others predict a signal on them.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nf_torch.physics.pilots import Pilots
+from nf_torch.screening.chains import is_beam
+from nf_torch.screening.subspace import strongest_directions
+from nf_torch.screening.tones import EARLY, delay_profile
+from nf_torch.tensors import energy, phasor, pick, power, safe_divisor, where_true
+
+# So many subcarriers have to be lit, and the prediction is made from at most SOURCES of them.
+FEWEST_LIT, SOURCES, TARGETS = 4, 32, 8
+DIRECTIONS = 4
+# A measurement is loud if it has this many times the median energy.
+LOUD = 4.0
+# The least ratios of energy across the step: as received, between neighbours, and along the signal's directions.
+RAW_STEP, STEP = 1.6, 3.0
+# Every so many sources, one is held back to try the prediction on.
+HELD = 5
+# A missing signal is this many times the prediction's error on those, and this many times what was received.
+TRUSTED, ABSENT = 8.0, 10.0
+# It is also this share of the usual signal, which the flank of a fade or a filter is not.
+FULL = 0.1
+
+
+def unlit(y: Tensor, pilots: Pilots) -> Tensor:
+    """[trials, subcarriers] of `y`, which is that of `pilots` with zeros for whatever is left out already."""
+    offsets = torch.tensor(pilots.front_end.system.offsets, device=y.device)
+    y, order = _capped(y, pilots), offsets.argsort()
+    energies = energy(y)[:, order]
+    found = torch.zeros_like(energies, dtype=torch.bool)
+    if min(y.shape[1:]) < 2 * DIRECTIONS:
+        return found
+    low, high = energies[:, 1:].minimum(energies[:, :-1]), energies[:, 1:].maximum(energies[:, :-1])
+    if len(trials := where_true((high > RAW_STEP * low).any(1))) == 0:
+        return found
+    y = y[trials[:, None], order]
+    z = strongest_directions(y, DIRECTIONS)
+    # Directions that hold only noise should count little.
+    z = z * (energy(z.mT) / safe_divisor(energy(z, 2))[:, None]).sqrt()[:, None]
+    dark = _below_step(energy(z), energies[trials], y)
+    if len(some := where_true(dark.any(1))):
+        lit = ~dark[some] & (energies[trials[some]] > 0)
+        missing = _is_predicted(z[some], offsets[order], lit, dark[some])
+        found[trials[some, None], order] = dark[some] & missing[:, None]
+    return found
+
+
+def _capped(y: Tensor, pilots: Pilots) -> Tensor:
+    """`y` with its loud measurements turned down, as a noisy one would fill the step. A beam is loud by right."""
+    energies, matrix = energy(y.mT), pilots.front_end.matrix
+    median = energies.median(1, keepdim=True).values
+    loud = (energies > LOUD * median) & (median > 0)
+    if matrix is not None and loud.any():
+        loud &= ~is_beam(matrix.to(y))
+    return y * (median / energies).where(loud, 1)[:, None] if loud.any() else y
+
+
+def _below_step(signal: Tensor, energies: Tensor, y: Tensor) -> Tensor:
+    """[trials, subcarriers]: those under the widest gap in `signal`, if they share one floor in `y`."""
+    absent, width = energies == 0, y.shape[2]
+
+    def least(values: Tensor) -> Tensor:
+        return values.masked_fill(absent, torch.inf).amin(1, keepdim=True)
+
+    # The pedestal closes the gaps among the noise's own values.
+    levels = (signal + 2 * least(energies) / width).masked_fill(absent, torch.nan)
+    ascending, order = levels.sort(1)
+    steps = (ascending[:, 1:] / ascending[:, :-1])[:, : 1 - FEWEST_LIT] * ascending[:, FEWEST_LIT:].isfinite()
+    if not (steps > STEP).any():
+        return torch.zeros_like(absent)
+    # One noisy measurement makes the floor's energies uneven, but not its medians.
+    medians, spread = power(y).median(2).values, 2 + 32 / width
+    on_floor = (energies < spread * least(energies)) | (medians < spread * least(medians))
+    on_floor = on_floor.gather(1, order).cummin(1).values[:, :-FEWEST_LIT]
+    step, last = (steps.nan_to_num(0) * on_floor).max(1, keepdim=True)
+    return (levels <= ascending.gather(1, last)) & (step > STEP)
+
+
+def _is_predicted(z: Tensor, offsets: Tensor, lit: Tensor, dark: Tensor) -> Tensor:
+    """[trials]: whether the `lit` subcarriers of `z` predict a signal that one of the `dark` ones lacks."""
+    energies = energy(z)
+    # The prediction is best where most signal is near.
+    near = torch.nn.functional.avg_pool1d((energies * lit)[:, None], 5, 1, 2)[:, 0]
+    distance = (offsets - offsets[near.masked_fill(~dark, -1).argmax(1), None]).abs()
+
+    def nearest(marked: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        index = distance.masked_fill(~marked, torch.inf).sort(stable=True).indices[:, :count]
+        return offsets[index], z.gather(1, index[..., None].expand(-1, -1, z.shape[2])), marked.gather(1, index)
+
+    given, sources, valid = nearest(lit, SOURCES)
+    wanted, received, is_dark = nearest(dark, TARGETS)
+    delay = _earliest_delays(given.masked_fill(~valid, torch.nan))
+    known, new = (phasor(-2 * math.pi * each[..., None] * delay[:, None]) for each in (given, wanted))
+
+    def predicted(used: Tensor, tones: Tensor) -> Tensor:
+        signal = sources.to(known) * used[..., None]
+        profile, solved = delay_profile(signal, known * used[..., None])
+        return (tones * profile) @ (solved.mH @ signal)
+
+    held = valid & (torch.arange(valid.shape[1], device=z.device) % HELD == 2)
+    error = (energy(predicted(valid & ~held, known) - sources) * held).sum(1) / held.sum(1)
+    expected = energy(predicted(valid, new)) * is_dark
+    best = expected.argmax(1)
+    # Independent gains pass by chance if few are held back and few are dark.
+    margin = TRUSTED ** (FEWEST_LIT / (held.sum(1) + dark.sum(1) - 1)).clamp_min(1)
+    least = (margin * error).maximum(FULL * (energies * lit).sum(1) / lit.sum(1))
+    return pick(expected, best) > least.maximum(ABSENT * pick(energy(received), best))
+
+
+def _earliest_delays(given: Tensor) -> Tensor:
+    """[trials, delays] in seconds, over the earliest period of the offsets `given` [trials, sources], NaN for none."""
+    count, steps = 4 * given.shape[1], given.sort(1).values.diff(dim=1)
+    span = steps.nansum(1, keepdim=True)
+    step = steps.nan_to_num(torch.inf).amin(1, keepdim=True).maximum(2 * span / count)
+    return torch.arange(count, device=given.device) / count / step - EARLY / span

@@ -1,0 +1,1 @@
+"""Unrolled iterations around a denoiser, and what every estimator shares."""

@@ -1,0 +1,77 @@
+"""What all built-in estimators do around their own work: check the input, split large batches, screen and whiten."""
+
+import copy
+from dataclasses import replace
+from typing import Self
+
+import torch
+from torch import nn
+
+from nf_torch.errors import InputError
+from nf_torch.fitting.estimate import Estimate
+from nf_torch.physics.agreement import check_same_band_and_array
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.system import System
+from nf_torch.screening.stage import Needs, Part, Screened, Screening
+from nf_torch.tensors import uncompiled
+
+MEBIBYTE = 2**20
+DEFAULT_MEMORY_BUDGET_MB = 256
+# Working copies of a channel that drawing, estimating or scoring one trial holds at its peak.
+COPIES_PER_TRIAL = 16
+
+
+def batch_size(system: System, dtype: torch.dtype, memory_budget_mb: float) -> int:
+    """How many trials fit the budget. Searches cost about 16 subcarriers' worth however few there are."""
+    per_trial = COPIES_PER_TRIAL * max(system.num_subcarriers, 16) * system.num_antennas * dtype.itemsize
+    return max(1, int(memory_budget_mb * MEBIBYTE // per_trial))
+
+
+class Estimator(nn.Module):
+    """A module from Pilots to Estimate: batched, differentiable, on the device of its input.
+
+    Attributes:
+        memory_budget_mb: The working memory of one pass. Larger batches are split, with the same result.
+        screening: What is left out of the pilots, and how the rest is weighed.
+        needs: What the screening has to keep in place for this estimator.
+    """
+
+    screening = Screening()
+    needs = Needs(all_measurements=False)
+
+    def __init__(self, system: System) -> None:
+        super().__init__()
+        self.system = system
+        self.memory_budget_mb: float = DEFAULT_MEMORY_BUDGET_MB
+
+    @uncompiled
+    def forward(self, pilots: Pilots) -> Estimate:
+        """Estimate the channel of every trial in `pilots`."""
+        if isinstance(pilots, Screened):
+            estimator = self._on(pilots.front_end.system)
+            estimator.check(pilots)
+            return estimator.estimate(pilots)
+        self.check(pilots)
+        size = batch_size(self.system, pilots.y.dtype, self.memory_budget_mb)
+        return self.screening.run(pilots, self._estimate_part, self.needs, size)
+
+    def _estimate_part(self, part: Part) -> Estimate:
+        return (self if part.kept is None else self._on(part.pilots.front_end.system)).estimate(part.pilots)
+
+    def _on(self, measured: System) -> Self:
+        """The same parameters at work on the subcarriers of `measured`."""
+        if measured.num_subcarriers == self.system.num_subcarriers:
+            return self
+        other = copy.copy(self)
+        other.system = replace(self.system, subcarrier_offsets=measured.subcarrier_offsets)
+        return other
+
+    def check(self, pilots: Pilots) -> None:
+        """Raise `InputError` if this estimator cannot run on `pilots`."""
+        if not isinstance(pilots, Pilots):
+            raise InputError(f"An estimator takes Pilots, not {type(pilots).__name__}; use Pilots(y, front_end).")
+        check_same_band_and_array(pilots.front_end.system, self.system)
+
+    def estimate(self, pilots: Pilots) -> Estimate:
+        """Estimate one batch that has been checked, fits in memory and has white noise."""
+        raise NotImplementedError

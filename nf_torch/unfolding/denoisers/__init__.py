@@ -1,0 +1,1 @@
+"""Denoisers for `Unrolled`, one method a file."""

@@ -1,0 +1,99 @@
+"""Splits a residual into delay taps, which are then estimated one by one.
+
+A front end sees every subcarrier alike, so what it confuses stays within a tap. An FFT would leak each strong
+tap into all the others. The taps here are the minimum-norm ones under the residual's own power delay profile p:
+
+    taps = A z,  A = diag(p) Fᴴ (F diag(p) Fᴴ)⁻¹,  so that z = F taps,
+
+where F holds one tone for each delay. That also holds for subcarriers with any spacing.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nf_torch.fitting.delays import delay_grid
+from nf_torch.fitting.observation import Observation
+from nf_torch.fitting.residuals import POOLS, pooled_power, tap_scores, tapered_taps
+from nf_torch.tensors import energy, safe_divisor
+
+OVERSAMPLING = 2
+# The profile's floor, as a share of its peak. It bounds the condition number.
+LEAST_POWER = 1e-5
+# Taps that stand out less than this from the noise, in standard normal units, are left at zero.
+ACTIVE_SCORE = 3.0
+
+
+@dataclass(frozen=True)
+class Taps:
+    """The taps of each trial that hold more than noise, padded to a common number of slots.
+
+    Attributes:
+        signal: [trials, slots, measurements].
+        noise: [trials, slots], the noise variance in `signal`.
+        tones: [trials, subcarriers, slots], F.
+        trial, slot: [active], where each active tap is.
+        neighbours: [active, 2], the active taps one delay before and after; `active` for one that is not.
+        left_out: [trials], the energy beyond the noise's in all other taps. By chance it can be negative.
+    """
+
+    signal: Tensor
+    noise: Tensor
+    tones: Tensor
+    trial: Tensor
+    slot: Tensor
+    neighbours: Tensor
+    left_out: Tensor
+
+    @classmethod
+    def of(cls, observation: Observation, residual: Tensor, noise: Tensor) -> "Taps":
+        """The taps of `residual` [trials, subcarriers, measurements], whose noise variance is `noise` [trials]."""
+        grid = delay_grid(observation.system, OVERSAMPLING, noise.dtype, noise.device)
+        count, device = grid.count, noise.device
+        tones = grid.tone(grid.first + grid.step * torch.arange(count, dtype=noise.dtype, device=device)).T
+        analysis = _analysis(tones, energy(tapered_taps(observation, residual.detach(), OVERSAMPLING)))
+        signal, variance = analysis @ residual, energy(analysis) * noise[:, None]
+        with torch.no_grad():
+            runs = pooled_power(observation, signal, POOLS[0]) / safe_divisor(variance)[..., None]
+            active = tap_scores(observation, runs) > ACTIVE_SCORE
+            left_out = ((energy(signal) - signal.shape[2] * variance) * ~active).sum(1)
+        trial, delay = active.nonzero().T
+        index = torch.where(active, active.flatten().cumsum(0).view_as(active) - 1, len(trial))
+        shifts = torch.tensor([-1, 1], device=device)
+        order = active.argsort(dim=1, descending=True, stable=True)[:, : int(active.sum(1).max())]
+        return cls(
+            signal=signal.gather(1, order[..., None].expand(-1, -1, signal.shape[2])),
+            noise=variance.gather(1, order).clamp_min(torch.finfo(noise.dtype).tiny ** 0.5),
+            tones=tones.T[order].mT,
+            trial=trial,
+            slot=(active.cumsum(1) - 1)[trial, delay],
+            neighbours=index[trial[:, None], (delay[:, None] + shifts) % count],
+            left_out=left_out,
+        )
+
+    def active(self, padded: Tensor) -> Tensor:
+        """[trials, slots, ...] to [active, ...]."""
+        return padded.flatten(0, 1).index_select(0, self.trial * padded.shape[1] + self.slot)
+
+    def mean(self, active: Tensor) -> Tensor:
+        """For each active tap, the mean of `active` [active, rows, beams] over its trial's active taps."""
+        sums = active.new_zeros(len(self.noise), *active.shape[1:]).index_add_(0, self.trial, active)
+        counts = torch.bincount(self.trial, minlength=len(sums)).clamp_min(1)
+        return (sums / counts[:, None, None]).index_select(0, self.trial)
+
+    def padded(self, active: Tensor) -> Tensor:
+        """[active, ...] to [trials, slots, ...], with zeros in the unused slots."""
+        trials, slots = self.noise.shape
+        empty = active.new_zeros(trials * slots, *active.shape[1:])
+        return empty.index_copy_(0, self.trial * slots + self.slot, active).unflatten(0, (trials, slots))
+
+
+def _analysis(tones: Tensor, profile: Tensor) -> Tensor:
+    """A, [trials, delays, subcarriers], from F [subcarriers, delays] and p [trials, delays]."""
+    profile = (profile / safe_divisor(profile.amax(1, keepdim=True))).clamp_min(LEAST_POWER)
+    exact = tones.to(torch.complex128)
+    weighted = exact * profile[:, None]
+    # Subcarriers that lie closer than the delays can resolve would make it singular.
+    ridge = 1e-3 * profile.amin(1)[:, None, None] * torch.eye(len(tones), dtype=torch.float64, device=tones.device)
+    return torch.linalg.solve_ex(weighted @ exact.mH + ridge, weighted).result.mH.to(tones)

@@ -1,0 +1,1 @@
+"""Iterations for `Unrolled`, one method a file."""

@@ -1,0 +1,64 @@
+"""The settings that some weights were trained on, and the warning outside them."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+
+from nf_torch.errors import InputWarning
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.system import System
+from nf_torch.tensors import energy
+
+
+def _span(ends: Sequence[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{end:g}" for end in ends))
+
+
+@dataclass(frozen=True)
+class TrainedRange:
+    """The lowest and highest value of each setting that some weights were trained on."""
+
+    limits: Mapping[str, Sequence[float]]
+
+    def warn_outside(self, pilots: Pilots, num_paths: int | str) -> None:
+        used = settings_of(pilots.front_end.system, pilots.front_end.num_measurements)
+        if isinstance(num_paths, int):
+            used["num_paths"] = [num_paths]
+        outside = [
+            name
+            for name, (low, high) in self.limits.items()
+            if any(not low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high) for value in used.get(name, ()))
+        ]
+        if "snr_db" in self.limits and self._snr_is_outside(pilots):
+            outside.append("snr_db")
+        if outside:
+            ranges = ", ".join(f"{name} {_span(self.limits[name])}" for name in outside)
+            message = (
+                f"This input is outside the trained range: the weights only saw {ranges}; "
+                "compare with the classical mode, or train."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+    def _snr_is_outside(self, pilots: Pilots) -> bool:
+        if pilots.noise_variance is None:
+            return False
+        received = energy(pilots.y.detach().to(torch.complex128), 2) / pilots.y[0].numel()
+        snr = float((received / pilots.noise_variance)[received > 0].median()) - 1
+        low, high = (10 ** (end / 10) for end in self.limits["snr_db"])
+        return snr > 2 * high or snr + 4 / pilots.y.numel() ** 0.5 < low / 2
+
+
+def settings_of(system: System, num_measurements: int) -> dict[str, list[float]]:
+    """The settings that a TrainedRange speaks of."""
+    on_lattice = system.is_line or system.array.lattice.exact
+    return {
+        "num_antennas": [system.num_antennas],
+        "carrier_frequency": [system.carrier_frequency],
+        "num_subcarriers": [system.num_subcarriers],
+        "distance_range": list(system.distance_range),
+        "num_measurements": [num_measurements],
+        "bandwidth": [0, system.occupied_bandwidth],
+        "spacing in wavelengths": [round(system.spacing / system.wavelength, 2)] if on_lattice else [],
+    }
