@@ -20,19 +20,27 @@ from nf_torch.files.dataset import DataSet, load_data
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.architectures import FullArray, Hybrid, RandomSelection, TwoSubarrays
 from nf_torch.physics.front_end import FrontEnd
+from nf_torch.physics.learned_combiner import LearnedCombiner
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.steering import steering_vector
 from nf_torch.physics.system import System
 from nf_torch.screening.stage import Screening
 from nf_torch.screening.tally import ScreeningWarning
+from nf_torch.unfolding.denoisers.beam_gains import BeamGains
+from nf_torch.unfolding.denoisers.cnn import CNN
+from nf_torch.unfolding.denoisers.soft_threshold import SoftThreshold
+from nf_torch.unfolding.denoisers.subspace_gains import SubspaceGains
+from nf_torch.unfolding.unrolled import Unrolled
 from nf_torch.version import VERSION
 
 __version__ = VERSION
 
 __all__ = [
+    "CNN",
     "DLOMP",
     "LMMSE",
     "TR38901",
+    "BeamGains",
     "Channels",
     "Clustered",
     "CoherentDLOMP",
@@ -44,6 +52,7 @@ __all__ = [
     "Hybrid",
     "InputError",
     "InputWarning",
+    "LearnedCombiner",
     "LeastSquares",
     "PartlyVisible",
     "Paths",
@@ -54,8 +63,11 @@ __all__ = [
     "Scenario",
     "Screening",
     "ScreeningWarning",
+    "SoftThreshold",
+    "SubspaceGains",
     "System",
     "TwoSubarrays",
+    "Unrolled",
     "UnsupportedInput",
     "WithDiffuse",
     "draw_estimate",

@@ -22,7 +22,7 @@ from nf_torch.files.estimates import StoredEstimates
 from nf_torch.physics.system import System
 from nf_torch.screening.stage import Screening
 from nf_torch.unfolding.base import Estimator
-from nf_torch.unfolding.diffuse.stage import DiffuseStage
+from nf_torch.unfolding.diffuse import DiffuseStage
 
 UNFOLDED = "_unfolded"
 

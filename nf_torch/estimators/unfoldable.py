@@ -45,6 +45,21 @@ class Unfoldable(PathEstimator):
         """The arguments that rebuild this estimator."""
         return {name: getattr(self, name) for name in self.architecture_names}
 
+    @property
+    def portable(self) -> bool:
+        """Whether the weights serve other systems too, so that training may vary the system."""
+        return True
+
+    def users_parts(self) -> dict[str, nn.Module]:
+        """The modules that a user handed in, by attribute. The mode does not freeze them, and no file rebuilds them."""
+        return {}
+
+    def _own_parameters(self) -> list[nn.Parameter]:
+        """Those of the built-in groups, without a user's parts and what a subclass adds."""
+        named = ((path.split("."), parameter) for path, parameter in self.named_parameters())
+        groups, parts = set(self.parameter_groups), self.users_parts()
+        return [parameter for path, parameter in named if groups & set(path) and path[0] not in parts]
+
     def group(self, name: str) -> list[nn.Parameter]:
         """The parameters of one group."""
         check_choice("a parameter group", name, self.parameter_groups)
@@ -56,7 +71,8 @@ class Unfoldable(PathEstimator):
             raise InputError("frozen takes a list of groups and initial a mapping, such as {step: 0.5}.")
         if initial and self.mode == "classical":
             raise InputError("The classical mode has fixed values; use initial with mode=unfolded.")
-        self.requires_grad_(self.mode == "unfolded")
+        for parameter in self._own_parameters():
+            parameter.requires_grad_(self.mode == "unfolded")
         for name in [frozen] if isinstance(frozen, str) else frozen:
             for parameter in self.group(name):
                 parameter.requires_grad_(False)
@@ -69,9 +85,11 @@ class Unfoldable(PathEstimator):
     @torch.no_grad()
     def project(self) -> None:
         """After an optimiser's step: no step or threshold goes below zero, where it would get no gradient."""
-        for parameter in self.parameters():
+        for parameter in self._own_parameters():
             if parameter.ndim == 0:
                 parameter.clamp_(min=0)
+        for part in self.users_parts().values():
+            getattr(part, "project", lambda: None)()
 
     def view(self, system: System, num_paths: PathCount, depth: int | None = None) -> Self:
         """The same parameters at work on another system, with only the first `depth` layers if given."""
@@ -83,7 +101,9 @@ class Unfoldable(PathEstimator):
     def classical(self) -> Self:
         """A new estimator of the same architecture in the classical mode."""
         build: Any = type(self)
-        return build(self.system, self.num_paths, max_paths=self.max_paths, **self.architecture)
+        twin = build(self.system, self.num_paths, max_paths=self.max_paths, **self.architecture)
+        twin.screening, twin.memory_budget_mb = self.screening, self.memory_budget_mb
+        return twin
 
     def check(self, pilots: Pilots) -> None:
         super().check(pilots)

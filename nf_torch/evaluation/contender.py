@@ -22,7 +22,7 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.stage import Needs, Part, Screened, Screening
 from nf_torch.tensors import peak_amplitude
 from nf_torch.unfolding.base import Estimator
-from nf_torch.unfolding.diffuse.stage import DiffuseStage
+from nf_torch.unfolding.unrolled import Unrolled
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Contender:
     estimator: nn.Module
     front_end: FrontEnd | None = None
     refine: bool = False
-    diffuse: DiffuseStage | None = None
+    diffuse: Unrolled | None = None
     screening: Screening = field(default_factory=Screening)
 
     def estimate(self, pilots: Pilots, trials: Trials) -> Estimate:

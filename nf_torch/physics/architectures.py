@@ -10,7 +10,7 @@ from nf_torch.physics.limits import check_trial_size
 from nf_torch.physics.system import System
 
 
-def _check_measurements(system: System, num_measurements: int) -> None:
+def check_measurements(system: System, num_measurements: int) -> None:
     if check_count("front_end.num_measurements", num_measurements) > system.num_antennas:
         raise InputError(
             f"front_end.num_measurements is {num_measurements}, more than the {system.num_antennas} antennas; "
@@ -27,7 +27,7 @@ class TwoSubarrays(FrontEnd):
     """
 
     def __init__(self, system: System, num_measurements: int = 128, offset: int | None = None) -> None:
-        _check_measurements(system, num_measurements)
+        check_measurements(system, num_measurements)
         if num_measurements % 2 or num_measurements < 4:
             raise InputError(
                 f"front_end.num_measurements is {num_measurements}; two equal subarrays need an even number from 4 up."
@@ -58,7 +58,7 @@ class _RandomFrontEnd(FrontEnd):
     _kept: tuple[int, FrontEnd] | None = None
 
     def __init__(self, system: System, num_measurements: int = 128, per_trial: bool = True) -> None:
-        _check_measurements(system, num_measurements)
+        check_measurements(system, num_measurements)
         self.per_trial = check_flag("front_end.per_trial", per_trial)
         self._shape = (num_measurements, system.num_antennas)
         super().__init__(system, **self._draw_all(Draws(seed=0)))

@@ -53,12 +53,12 @@ class TrainedRange:
 def settings_of(system: System, num_measurements: int) -> dict[str, list[float]]:
     """The settings that a TrainedRange speaks of."""
     on_lattice = system.is_line or system.array.lattice.exact
-    return {
+    settings: dict[str, list[float]] = {
         "num_antennas": [system.num_antennas],
         "carrier_frequency": [system.carrier_frequency],
         "num_subcarriers": [system.num_subcarriers],
         "distance_range": list(system.distance_range),
         "num_measurements": [num_measurements],
         "bandwidth": [0, system.occupied_bandwidth],
-        "spacing in wavelengths": [round(system.spacing / system.wavelength, 2)] if on_lattice else [],
     }
+    return settings | ({"spacing in wavelengths": [round(system.spacing / system.wavelength, 2)]} if on_lattice else {})

@@ -163,6 +163,8 @@ def test_every_option_runs_with_every_key(release, evaluate):
         keys |= {key: value for key, value in TINY.items() if key in keys or "." not in key}
         if "system.shape" in keys:
             keys |= {"system.num_antennas": None} | {key: value for key, value in SMALL_SHAPES.items() if key in keys}
+        if chosen["scenario"] in ("umi", "uma", "office"):  # The standard has least distances of its own.
+            keys["system.distance_range"] = [5, 70]
         run = evaluate(*(f"{group}={option}" for group, option in chosen.items()), *overrides(keys))
         assert chosen["estimator"] in run.rows
         assert programs.plain(keys).items() <= leaves(run.results["config"]).items()

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from nf_torch.errors import check_count, check_flag
+from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent.assessment import assessed
 from nf_torch.estimators.coherent.blind_spots import warn_of_blind_mask
 from nf_torch.estimators.coherent.finder import PathFinder
@@ -26,12 +26,14 @@ from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.grids import angle_grid
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import alarm_score, holds_channel, structure_score
+from nf_torch.physics.agreement import check_same_band_and_array
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.response import Calibration
 from nf_torch.physics.steering import carrier_steering
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy
-from nf_torch.unfolding.diffuse.stage import DiffuseStage, without_rest
+from nf_torch.unfolding.diffuse import DiffuseStage, without_rest
+from nf_torch.unfolding.unrolled import Unrolled
 
 
 def search_for(observation: Observation, combining: Combining) -> Search:
@@ -57,7 +59,10 @@ class CoherentDLOMP(Unfoldable):
         calibrated: In the unfolded mode, also hold the array's own gains, timing offsets and frequency response.
         frozen: The `parameter_groups` that training leaves alone.
         initial: A value for a group in every layer, in place of the classical one.
-        diffuse: Also estimate what the paths leave. Without it, `h` is the paths alone.
+        diffuse: Also estimate what the paths leave; without it, `h` is the paths alone. An `Unrolled` estimator takes
+            the place of the built-in stage, and stays learnable in either mode.
+        diffuse_layers: The built-in stage's layers of beam gains.
+        diffuse_width: The channels of their network, in the unfolded mode.
     """
 
     kind = "dlomp_coherent"
@@ -69,7 +74,7 @@ class CoherentDLOMP(Unfoldable):
         "diffuse_stage",
         "calibration",
     )
-    architecture_names = ("num_layers", "revise", "calibrated", "diffuse")
+    architecture_names = ("num_layers", "revise", "calibrated", "diffuse", "diffuse_layers", "diffuse_width")
 
     def __init__(
         self,
@@ -83,15 +88,32 @@ class CoherentDLOMP(Unfoldable):
         max_paths: int = 12,
         frozen: Sequence[str] = (),
         initial: Mapping[str, float] | None = None,
-        diffuse: bool = True,
+        diffuse: bool | Unrolled = True,
+        diffuse_layers: int = 4,
+        diffuse_width: int = 24,
     ) -> None:
         super().__init__(system, num_paths, max_paths, mode)
         self.revise, self.calibrated = check_flag("revise", revise), check_flag("calibrated", calibrated)
         self.layers = nn.ModuleList(NewtonLayer() for _ in range(check_count("num_layers", num_layers)))
         self.soft_paths = SoftPaths() if mode == "unfolded" else None
-        self.diffuse, self.diffuse_stage = check_flag("diffuse", diffuse), DiffuseStage(learned=mode == "unfolded")
+        self.diffuse_layers, self.diffuse_width = diffuse_layers, diffuse_width
+        if isinstance(diffuse, Unrolled):
+            check_same_band_and_array(diffuse.system, system)
+            self.diffuse, self.diffuse_stage = True, diffuse
+        elif isinstance(diffuse, nn.Module):
+            raise InputError("diffuse is a module, but not an Unrolled; give nf.Unrolled(system, denoiser).")
+        else:
+            self.diffuse = check_flag("diffuse", diffuse)
+            self.diffuse_stage = DiffuseStage(system, mode == "unfolded", diffuse_layers, diffuse_width)
         self.calibration = Calibration(system.num_antennas) if mode == "unfolded" and calibrated else None
         self.set_up_learning(frozen, initial)
+
+    @property
+    def portable(self) -> bool:
+        return self.diffuse_stage.portable
+
+    def users_parts(self) -> dict[str, nn.Module]:
+        return {} if isinstance(self.diffuse_stage, DiffuseStage) else {"diffuse_stage": self.diffuse_stage}
 
     def start_calibration(self, seen: Tensor) -> None:
         """Give each antenna a factor, and learn only those from now on. `seen` [antennas] marks what the data hold."""
@@ -113,7 +135,7 @@ class CoherentDLOMP(Unfoldable):
             observation = self.prepared(pilots, self.with_calibration(self.paths(observation)[0], pilots).h)
         estimate, trials = self.paths(observation)
         if len(trials):
-            rest = self.diffuse_stage if self.diffuse else without_rest
+            rest = self.diffuse_stage.behind if self.diffuse else without_rest
             estimate = estimate.put(trials, rest(observation[trials], estimate[trials]))
         return self.with_calibration(estimate, pilots)
 

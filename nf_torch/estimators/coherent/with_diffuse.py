@@ -13,7 +13,8 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.stage import Needs
 from nf_torch.tensors import safe_divisor, scaled, where_true
 from nf_torch.unfolding.base import Estimator
-from nf_torch.unfolding.diffuse.stage import DiffuseStage
+from nf_torch.unfolding.diffuse import DiffuseStage
+from nf_torch.unfolding.unrolled import Unrolled
 
 
 class WithDiffuse(Estimator):
@@ -33,15 +34,17 @@ class WithDiffuse(Estimator):
         self.needs = Needs()
         if isinstance(estimator, Estimator):
             self.needs, self.screening = estimator.needs, estimator.screening
-        self.stage = (
-            DiffuseStage(learned=False).requires_grad_(False) if gains_from is None else gains_from.diffuse_stage
+        self.stage: Unrolled = (
+            DiffuseStage(self.system, learned=False).requires_grad_(False)
+            if gains_from is None
+            else gains_from.diffuse_stage
         )
 
     def estimate(self, pilots: Pilots) -> Estimate:
         return with_rest(self.stage, pilots, self.estimator(pilots))
 
 
-def with_rest(stage: DiffuseStage, pilots: Pilots, first: Estimate) -> Estimate:
+def with_rest(stage: Unrolled, pilots: Pilots, first: Estimate) -> Estimate:
     """`first`, with the rest added in the trials whose residual holds more than noise."""
     system = pilots.front_end.system
     observation, first = Observation.of(system, pilots.whitened()), first.on_antennas(system.line_order)
@@ -49,4 +52,6 @@ def with_rest(stage: DiffuseStage, pilots: Pilots, first: Estimate) -> Estimate:
     if first.gain is not None and first.diffuse_share is None:
         first = replace(first, diffuse_share=observation.scale.new_zeros(len(observation)))
     trials = where_true(holds_channel(observation, residual, structure_score(observation, residual)))
-    return (first.put(trials, stage(observation[trials], first[trials])) if len(trials) else first).as_listed(system)
+    return (first.put(trials, stage.behind(observation[trials], first[trials])) if len(trials) else first).as_listed(
+        system
+    )

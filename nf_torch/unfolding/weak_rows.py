@@ -11,10 +11,11 @@ from nf_torch.fitting.statistics import noise_peak
 from nf_torch.physics.operators import Operator
 from nf_torch.tensors import power, safe_divisor
 
-# A row is weak below this share of the mean energy, and holds only rounding below that share of the largest.
+# The share of the mean row energy below which a row is weak.
 WEAK = 0.3
+# The share of the largest row energy below which a row holds only rounding.
 LEAST = 1e-6
-# In standard normal units.
+# The score, in standard normal units, that a weak row's power must pass to get a gain.
 SCORE = 2.0
 
 

@@ -1,4 +1,4 @@
-"""The learned part of the diffuse stage's gains."""
+"""The learned part of the beam gains."""
 
 import math
 
@@ -6,8 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-WIDTH = 24
-# The network works on blocks of so many beams.
+# The number of neighbouring beams that the network reads as one block.
 STRIDE = 4
 FEATURES = 5
 CONDITIONS = 4
@@ -28,22 +27,22 @@ def _convolved(values: Tensor, weight: Tensor, bias: Tensor, dilation: int = 1) 
 class GainNetwork(nn.Module):
     """A small recurrent convolutional network along the beams of each delay tap. Untrained, its output is zero.
 
-    All layers of the stage share it. It sees ratios of powers alone, so it serves any scale and any size.
+    All layers share it. It sees ratios of powers alone, so it serves any scale and any size.
     """
 
-    def __init__(self, num_layers: int) -> None:
+    def __init__(self, num_layers: int, width: int) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(0)
 
         def weights(outputs: int, inputs: int, size: int) -> Tensor:
             return torch.randn(outputs, inputs, 1, size, generator=generator) / math.sqrt(inputs * size)
 
-        self.reading = nn.Parameter(weights(WIDTH, FEATURES * STRIDE, 3))
-        self.conditioning = nn.Parameter(weights(WIDTH, CONDITIONS, 1)[..., 0, 0])
-        self.kernels = nn.ParameterList(weights(WIDTH, WIDTH, size) for size, _ in BLOCKS)
-        self.biases = nn.Parameter(torch.zeros(num_layers, 1 + len(BLOCKS), WIDTH))
-        self.recall = nn.Parameter(torch.full((WIDTH,), 0.2))
-        self.writing = nn.Parameter(torch.zeros(num_layers, OUTPUTS * STRIDE, WIDTH))
+        self.reading = nn.Parameter(weights(width, FEATURES * STRIDE, 3))
+        self.conditioning = nn.Parameter(weights(width, CONDITIONS, 1)[..., 0, 0])
+        self.kernels = nn.ParameterList(weights(width, width, size) for size, _ in BLOCKS)
+        self.biases = nn.Parameter(torch.zeros(num_layers, 1 + len(BLOCKS), width))
+        self.recall = nn.Parameter(torch.full((width,), 0.2))
+        self.writing = nn.Parameter(torch.zeros(num_layers, OUTPUTS * STRIDE, width))
         self.offsets = nn.Parameter(torch.zeros(num_layers, OUTPUTS * STRIDE))
 
     def forward(
@@ -53,6 +52,7 @@ class GainNetwork(nn.Module):
 
         `conditions` are [taps, CONDITIONS].
         """
+        depth = min(depth, len(self.biases) - 1)
         shape, biases = features[0].shape, self.biases[depth]
         blocks = torch.stack(features, -1).view(shape[0] * shape[1], -1, STRIDE * FEATURES)
         context = F.linear(conditions, self.conditioning.to(conditions)).repeat_interleave(shape[1], 0)

@@ -17,11 +17,14 @@ from nf_torch.fitting.delays import delay_grid
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import POOLS, pooled_power, tap_scores, tapered_taps
 from nf_torch.tensors import energy, safe_divisor
+from nf_torch.unfolding.denoisers.focus import best_chirps
+from nf_torch.unfolding.problem import Problem
 
 OVERSAMPLING = 2
+BEAM_OVERSAMPLING = 2
 # The profile's floor, as a share of its peak. It bounds the condition number.
 LEAST_POWER = 1e-5
-# Taps that stand out less than this from the noise, in standard normal units, are left at zero.
+# The score, in standard normal units, below which a tap counts as noise and is left at zero.
 ACTIVE_SCORE = 3.0
 
 
@@ -97,3 +100,51 @@ def _analysis(tones: Tensor, profile: Tensor) -> Tensor:
     # Subcarriers that lie closer than the delays can resolve would make it singular.
     ridge = 1e-3 * profile.amin(1)[:, None, None] * torch.eye(len(tones), dtype=torch.float64, device=tones.device)
     return torch.linalg.solve_ex(weighted @ exact.mH + ridge, weighted).result.mH.to(tones)
+
+
+@dataclass(frozen=True)
+class TapProblem(Problem):
+    """A problem whose batch is the active taps of all trials, each with one row.
+
+    Attributes:
+        whole: The problem over the subcarriers.
+        coverage: [active, 2], the share of the antennas that is measured, and twice the share that lies in gaps.
+        chirps: [active, antennas], which focus each tap's beams.
+    """
+
+    whole: Problem
+    taps: Taps
+    coverage: Tensor
+    chirps: Tensor
+
+    @classmethod
+    def split(cls, problem: Problem) -> "TapProblem":
+        observation, system, noise = problem.observation, problem.system, problem.noise.flatten()
+        taps = Taps.of(observation, problem.signal, noise)
+        gaps = observation.gaps().to(noise).mean(1).expand_as(noise)
+        coverage = torch.stack([torch.full_like(gaps, 1 / observation.sparsity), 2 * gaps], 1)[taps.trial]
+        chirps = problem.signal.new_zeros(0, system.num_antennas)
+        if len(taps.trial):
+            fields = taps.active(problem.back_project(taps.signal))
+            chirps = best_chirps(system, system.array.beams(BEAM_OVERSAMPLING), fields, taps.neighbours)
+        signal, noise = taps.active(taps.signal)[:, None], taps.active(taps.noise)[:, None, None]
+        return cls(observation, signal, problem.row_energy[taps.trial], noise, problem, taps, coverage, chirps)
+
+    def measure(self, x: Tensor) -> Tensor:
+        return self.taps.active(self.whole.measure(self.taps.padded(x[:, 0])))[:, None]
+
+    def back_project(self, residual: Tensor) -> Tensor:
+        return self.taps.active(self.whole.back_project(self.taps.padded(residual[:, 0])))[:, None]
+
+    def over_subcarriers(self, x: Tensor) -> Tensor:
+        """F x, [trials, subcarriers, antennas]."""
+        return self.taps.tones @ self.taps.padded(x[:, 0])
+
+    def restored(self, x: Tensor) -> Tensor:
+        if len(x) == 0:
+            return self.whole.zeros()
+        return self.over_subcarriers(x + self.wiener_of_white_residual(self.residual(x)))
+
+    def total(self, variance: Tensor) -> Tensor:
+        # Neighbouring taps overlap, so their energies add up to about half of the channel's.
+        return OVERSAMPLING * self.system.num_antennas * self.taps.padded(variance.flatten()).sum(1)

@@ -1,0 +1,115 @@
+"""Wiener gains on the principal components of each sector of beams.
+
+A cluster has one delay, but fills several taps, and each of them keeps its noise. Within a sector of directions there
+are only a few clusters, so the covariance of a first estimate over the subcarriers has a few eigenvectors that hold
+them all. A Wiener gain on those keeps less noise, and parts clusters whose delays the band cannot resolve.
+Eigenvectors count as constants in the gradient.
+"""
+
+import torch
+from torch import Tensor
+
+from nf_torch.errors import check_flag
+from nf_torch.physics.system import System
+from nf_torch.tensors import power
+from nf_torch.unfolding.denoisers.angle_delay import as_listed, in_order
+from nf_torch.unfolding.denoisers.beam_gains import BeamGains
+from nf_torch.unfolding.denoisers.sectors import sectors_of
+from nf_torch.unfolding.denoisers.taps import BEAM_OVERSAMPLING
+from nf_torch.unfolding.denoising import ArrayDenoiser
+from nf_torch.unfolding.iterations.oamp import MOST_DIVERGENCE
+from nf_torch.unfolding.learned import Correction
+
+# The number of components over the subcarriers that are refined. Weaker ones stay as they are.
+COMPONENTS = 14
+# A faint cell of the first estimate was shrunk once already, so its power is raised by this share.
+FAINT_BOOST = 0.6
+
+
+def principal_axes(signal: Tensor, weights: Tensor | float = 1.0) -> Tensor:
+    """The eigenvectors [..., rows, rows] of Σ weights x xᴴ over the columns x of `signal`, the weakest first."""
+    signal = signal.detach()
+    return torch.linalg.eigh((signal * weights) @ signal.mH).eigenvectors
+
+
+def strongest_components(estimate: Tensor, signal: Tensor) -> Tensor:
+    """[trials, subcarriers, components], of `estimate`. A trace of `signal` settles those that it leaves empty."""
+    return principal_axes(torch.cat([estimate, 0.01 * signal], 2))[..., -COMPONENTS:]
+
+
+def subspace_network() -> Correction:
+    """For each component of each sector, it changes γ's terms and how much of the first estimate stays."""
+    return Correction(inputs=5, outputs=4, width=16)
+
+
+def _features(first: Tensor, given: Tensor, window: Tensor, measured_share: float) -> list[Tensor]:
+    """Each [trials, sectors, components], from the powers [..., cells] of the first estimate and of the input."""
+    weights = window / window.sum(-1, keepdim=True)
+    mean, square, noisy = ((each * weights).sum(-1) for each in (first, first.square(), given))
+    return [
+        (mean + 0.01).log().clamp_max(9) / 3,
+        ((noisy + 0.1) / (mean + 1)).log().clamp(-2, 2),
+        (mean / (mean.sum(-1, keepdim=True) + 1e-3) + 1e-3).log() / 3 + 1,
+        ((square + 1e-4) / (mean.square() + 1e-4)).log() - 1,
+        mean.new_tensor(min(2 * measured_share - 1, 1)),
+    ]
+
+
+def sector_filtered(
+    system: System, noisy: Tensor, estimate: Tensor, measured_share: float, network: Correction | None
+) -> tuple[Tensor, Tensor]:
+    """The clean x, and its divergence [trials, components, components].
+
+    `noisy`, whose error has the variance 1, and the first `estimate` are [trials, components, antennas].
+    """
+    beams = system.array.beams(BEAM_OVERSAMPLING)
+    spectra = beams.analyse(torch.stack([noisy, estimate]))
+    sectors = sectors_of(spectra.shape[3], spectra.shape[4], noisy.dtype.to_real(), noisy.device)
+    cells = spectra.flatten(3).index_select(3, sectors.index.flatten()).unflatten(3, sectors.index.shape)
+    cells, window = cells.transpose(2, 3), sectors.window[:, None]
+    local = principal_axes(cells[1], window)
+    given, first = local.mH @ cells
+    own = power(first)
+    strength = own @ sectors.smoothing
+    boost = FAINT_BOOST * strength / (1 + strength)
+    if network is None:
+        gain = window * (1 - 1 / (1 + strength + boost))
+        filtered = given * gain
+    else:
+        features = _features(own, power(given), window, measured_share)
+        scale, faint, sharp, kept = network(features).clamp(-4, 4)[..., None].unbind(-2)
+        strength = strength * (1 + sharp.tanh() * (own - strength) / (own + strength + 1e-6)) * scale.exp()
+        gain = window * (1 - 1 / (1 + strength + boost * faint.exp()))
+        filtered = given * gain
+        filtered = filtered + kept.tanh() * (window * first - filtered)
+
+    pieces = (local @ filtered).transpose(1, 2).flatten(2)
+    spectrum = torch.zeros_like(spectra[0]).flatten(2).index_add_(2, sectors.index.flatten(), pieces)
+    shares = torch.minimum(gain.sum(-1), MOST_DIVERGENCE * window.sum(-1)) / spectrum.shape[2]
+    return beams.synthesize(spectrum.view_as(spectra[0])), ((local * shares[:, :, None]) @ local.mH).sum(1)
+
+
+class SubspaceGains(ArrayDenoiser):
+    r"""A denoiser that refines the answer of `BeamGains` on the principal components of each sector of beams B:
+
+    .. math::
+
+        x = \sum_\text{sectors} B^+ U \, \text{diag}\left(\frac{\gamma}{1 + \gamma}\right) U^H B q
+
+    U holds a sector's principal axes over the subcarriers, and γ is the local SNR along them, both from that answer.
+
+    Args:
+        learned: Correct γ with a small network, which starts at zero.
+    """
+
+    def __init__(self, system: System, learned: bool = False) -> None:
+        super().__init__(system)
+        self.network = subspace_network() if check_flag("learned", learned) else None
+
+    def forward(self, noisy: Tensor, variance: Tensor) -> Tensor:
+        system, deviation = self.system.in_order, variance.expand_as(noisy.real).mean((1, 2), keepdim=True).sqrt()
+        white = in_order(self.system, noisy) / deviation
+        first = BeamGains(system)(white, torch.ones_like(deviation))
+        axes = strongest_components(first, white)
+        refined, _ = sector_filtered(system, axes.mH @ white, axes.mH @ first, 1, self.network)
+        return as_listed(self.system, (first + axes @ (refined - axes.mH @ first)) * deviation)

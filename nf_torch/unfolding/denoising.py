@@ -1,0 +1,153 @@
+"""How an iteration calls a denoiser: at unit power, and with its divergence where that is asked for."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from nf_torch.errors import InputError
+from nf_torch.physics.system import System
+from nf_torch.tensors import constant, phasor, power, safe_divisor
+from nf_torch.unfolding.problem import Problem
+
+Denoiser = Callable[[Tensor, Tensor], Tensor]
+"""From `noisy` [trials, subcarriers, antennas] and its error's `variance` [trials, 1, 1] to the clean channel."""
+# The probe's amplitude is this share of the error's, and at least the second share of the input's, for rounding.
+PROBE_SHARE, LEAST_PROBE = 0.03, 1e-3
+
+
+@dataclass(frozen=True)
+class Denoised:
+    """A denoiser's answer.
+
+    Attributes:
+        divergence: α, [batch, 1, 1], the mean of ∂ clean / ∂ noisy, if it is known.
+        error: [batch, 1, 1], the variance that `clean` is thought to be off by, if it is not α times that of `noisy`.
+        memory: What the denoiser gets back in the next layer.
+    """
+
+    clean: Tensor
+    divergence: Tensor | None = None
+    error: Tensor | None = None
+    memory: Tensor | None = None
+
+
+class ArrayDenoiser(nn.Module):
+    """A built-in denoiser. It reads only ratios of powers, so its weights serve any system and any scale."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__()
+        self.system = system
+
+    def on(self, system: System) -> Self:
+        """The same weights at work on another system."""
+        other = copy.copy(self)
+        other.system = system
+        return other
+
+    def domain(self, problem: Problem) -> Problem:
+        """The form of `problem` that the iteration should work on."""
+        return problem
+
+    def in_layer(self, noisy: Tensor, variance: Tensor, layer: "Denoise") -> Denoised:
+        """`forward`, with all that the denoiser can add when it knows its `layer`."""
+        return Denoised(self(noisy, variance))
+
+
+@constant
+def _probe(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Random phases. All trials and calls share them, so an estimate is repeatable and independent of its batch."""
+    turns = torch.rand(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return phasor(2 * torch.pi * turns).to(device, dtype)
+
+
+def probed_divergence(denoiser: Denoiser, noisy: Tensor, variance: Tensor, clean: Tensor) -> Tensor:
+    """α = Re bᴴ (D(q + ε b) - D(q)) / (ε n) for a random probe b (Ramani, Blu and Unser, 2008): [batch, 1, 1]."""
+    with torch.no_grad():
+        size = power(noisy).mean((1, 2), keepdim=True).sqrt()
+        step = safe_divisor(torch.maximum(PROBE_SHARE * variance.sqrt(), LEAST_PROBE * size))
+        # Turning the probe with the input keeps the estimate independent of a common phase.
+        probe = _probe(noisy.shape[1:], noisy.dtype, noisy.device)
+        probe = probe * safe_divisor((noisy * probe.conj()).sum((1, 2), keepdim=True).sgn())
+    change = denoiser(noisy + step * probe, variance) - clean
+    return (probe.conj() * change).real.mean((1, 2), keepdim=True) / step
+
+
+class Denoise:
+    """One layer's denoiser, as its iteration calls it. Tensors are shaped as the problem's x and `noise`.
+
+    Attributes:
+        depth: The layer's index, from 0.
+        memory: What the denoiser left in the layer before.
+        unexplained: v, the variance per antenna that the layer started from, if the iteration has set it.
+    """
+
+    def __init__(self, denoiser: Denoiser, problem: Problem, listed: System, depth: int, memory: Tensor | None) -> None:
+        self.denoiser = denoiser.on(problem.system) if isinstance(denoiser, ArrayDenoiser) else denoiser
+        self.problem, self.depth, self.memory, self._order = problem, depth, memory, listed.line_order
+        self.unexplained: Tensor | None = None
+        self._last: tuple[Tensor, Tensor, Denoised] | None = None
+
+    def __call__(self, noisy: Tensor, variance: Tensor) -> Tensor:
+        """The clean x."""
+        if isinstance(self.denoiser, ArrayDenoiser):
+            answer = self.denoiser.in_layer(noisy, variance, self)
+        else:
+            with torch.random.fork_rng(devices=[]):  # A probe's pass then draws the same dropout.
+                answer = Denoised(self._at_unit_power(noisy, variance))
+        self._last = noisy, variance, answer
+        return answer.clean
+
+    def divergence(self) -> Tensor:
+        """α of the last call: the denoiser's own if it offers one, else probed."""
+        noisy, variance, answer = self._answered()
+        if answer.divergence is not None:
+            return answer.divergence
+        if (own := getattr(self.denoiser, "divergence", None)) is not None:
+            given = torch.as_tensor(own(*self._inputs(noisy, variance))).real.to(variance)
+            return given.reshape(len(given) if given.ndim else 1, -1).mean(1)[:, None, None].expand_as(variance)
+        return probed_divergence(self._at_unit_power, noisy, variance, answer.clean).clamp_min(0)
+
+    @torch.no_grad()
+    def error(self) -> Tensor:
+        """The variance that the last answer is off by. For a posterior mean it is α τ."""
+        _, variance, answer = self._answered()
+        return variance * self.divergence() if answer.error is None else answer.error
+
+    def remembered(self) -> Tensor | None:
+        """The next layer's `memory`."""
+        return None if self._last is None else self._last[2].memory
+
+    def _answered(self) -> tuple[Tensor, Tensor, Denoised]:
+        if self._last is None:
+            raise InputError("The iteration has not denoised yet; call denoise(noisy, variance) first.")
+        return self._last
+
+    def _reorders(self) -> bool:
+        """Estimators sort a line's antennas, but a user's denoiser sees them as the system lists them."""
+        return self._order is not None and not isinstance(self.denoiser, ArrayDenoiser)
+
+    def _inputs(self, noisy: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        unit, real = self.problem.channel_power, _precision(self.denoiser) or variance.dtype
+        if self._reorders():
+            noisy = noisy[..., torch.tensor(self._order).argsort()]
+        return (noisy * unit.rsqrt()).to(real.to_complex()), (variance / unit).to(real)
+
+    def _at_unit_power(self, noisy: Tensor, variance: Tensor) -> Tensor:
+        clean: Any = self.denoiser(*self._inputs(noisy, variance))
+        if not isinstance(clean, Tensor) or clean.shape != noisy.shape or not clean.is_complex():
+            got = f"{clean.dtype} {list(clean.shape)}" if isinstance(clean, Tensor) else f"a {type(clean).__name__}"
+            raise InputError(f"The denoiser returned {got}; return a complex tensor {list(noisy.shape)}, as it got.")
+        clean = clean[..., torch.tensor(self._order)] if self._reorders() else clean
+        return clean.to(noisy.dtype) * self.problem.channel_power.sqrt()
+
+
+def _precision(denoiser: Denoiser) -> torch.dtype | None:
+    """The real type of a user's network, whose layers refuse any other."""
+    if not isinstance(denoiser, nn.Module) or isinstance(denoiser, ArrayDenoiser):
+        return None
+    types = (each.dtype.to_real() for each in (*denoiser.parameters(), *denoiser.buffers()) if each.ndim)
+    return next((each for each in types if each in (torch.float32, torch.float64)), None)

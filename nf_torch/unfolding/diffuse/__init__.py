@@ -1,1 +1,0 @@
-"""The diffuse rest of a channel: what a few paths leave."""
