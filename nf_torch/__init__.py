@@ -5,6 +5,7 @@ from nf_torch.channels.partly_visible import PartlyVisible
 from nf_torch.channels.paths import Channels, Paths
 from nf_torch.channels.points import Scenario
 from nf_torch.channels.tr38901 import TR38901
+from nf_torch.diagnosis.dataset import DataSet, load_data
 from nf_torch.errors import InputError, InputWarning, UnsupportedInput
 from nf_torch.estimators.baselines.least_squares import GenieLS, LeastSquares
 from nf_torch.estimators.baselines.lmmse import LMMSE
@@ -16,7 +17,6 @@ from nf_torch.estimators.dlomp import DLOMP
 from nf_torch.evaluation.metrics import nmse, nmse_db
 from nf_torch.evaluation.pictures.call import draw_estimate
 from nf_torch.files.checkpoint import load_checkpoint
-from nf_torch.files.dataset import DataSet, load_data
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.architectures import FullArray, Hybrid, RandomSelection, TwoSubarrays
 from nf_torch.physics.front_end import FrontEnd

@@ -12,10 +12,10 @@ from hydra.utils import get_object
 
 from nf_torch.channels.base import ChannelModel
 from nf_torch.cli.config import Config, as_list, check_keys
+from nf_torch.diagnosis.dataset import DataSet, load_data
 from nf_torch.errors import InputError, InputWarning, check_choice, check_count, check_number
 from nf_torch.estimators.pursuit import PathCount, check_path_count
 from nf_torch.evaluation.sources import Source
-from nf_torch.files.dataset import DataSet, load_data
 from nf_torch.files.layout import given_system
 from nf_torch.physics.front_end import NOISE_PLACES, FrontEnd
 from nf_torch.physics.limits import MOST_TRIALS

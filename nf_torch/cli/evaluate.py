@@ -12,13 +12,13 @@ from nf_torch.cli.entry import launch
 from nf_torch.cli.inputs import earlier_outputs, fingerprints
 from nf_torch.cli.report import Report
 from nf_torch.cli.tasks import build_steps
+from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import InputWarning, check_count, check_flag
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.evaluation.pictures.run import draw_pictures, picture_paths
 from nf_torch.evaluation.processes import Processes, joined
 from nf_torch.evaluation.sources import Source
 from nf_torch.evaluation.sweep import run_steps, start_or_resume
-from nf_torch.files.dataset import DataSet
 from nf_torch.files.results import Outcome, Results
 
 

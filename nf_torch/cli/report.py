@@ -7,10 +7,10 @@ from rich.console import Console
 from rich.measure import Measurement
 from rich.progress import Progress
 
+from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.evaluation.runner import Advance
 from nf_torch.evaluation.sources import Source
 from nf_torch.evaluation.table import label, results_table
-from nf_torch.files.dataset import DataSet
 from nf_torch.files.results import Outcome, Results
 from nf_torch.physics.system import System
 

@@ -9,11 +9,11 @@ from nf_torch.cli.config import Composer, Config, check_keys, output_folder
 from nf_torch.cli.contenders import build_estimator
 from nf_torch.cli.entry import launch
 from nf_torch.cli.inputs import fingerprints
+from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.files.checkpoint import Checkpoint, added_weights, read_checkpoint
-from nf_torch.files.dataset import DataSet
 from nf_torch.screening.stage import Screening
 from nf_torch.training.calibration import Calibrating
 from nf_torch.training.examples import Examples

@@ -18,10 +18,11 @@ from nf_torch.diagnosis.evidence import (
     signal_share,
 )
 from nf_torch.diagnosis.ranges import out_of_range
-from nf_torch.diagnosis.reading import SEVERAL, Options, Reading, explained, measured
+from nf_torch.diagnosis.reading import SEVERAL, Reading, explained, measured
 from nf_torch.diagnosis.receivers import antenna_errors, chain_errors
 from nf_torch.diagnosis.slips import FREEDOM_PENALTY, SLIPS, Slip
 from nf_torch.errors import InputError, InputWarning
+from nf_torch.files.options import Options
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import peak_amplitude, where_true
 

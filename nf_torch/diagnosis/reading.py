@@ -1,6 +1,6 @@
 """One way to read a file's first trials, and how well a few paths then explain them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -12,7 +12,6 @@ from nf_torch.files.layout import in_fft_order
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.response import Calibration
-from nf_torch.physics.shapes import Listing
 from nf_torch.physics.system import System
 from nf_torch.screening.stage import Screening
 from nf_torch.tensors import normalised, peak_amplitude, power, where_true
@@ -20,18 +19,6 @@ from nf_torch.tensors import normalised, peak_amplitude, power, where_true
 SEVERAL, MANY = 4, 8
 # A subcarrier or a measurement with this many times the median power is leakage or noise, which would decide each fit.
 OUTLIER = 10.0
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keys under `data.` that the file was read with, how its preset numbers a panel, and its `calibration`."""
-
-    conjugate: bool = False
-    conjugate_combiner: bool = False
-    fft_order: bool = False
-    listing: Listing = field(default_factory=Listing)
-    combiner_axes: tuple[str, ...] = ()
-    calibration: Calibration | None = None
 
 
 def finite(values: Tensor) -> Tensor:

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import UnsupportedInput
 from nf_torch.estimators.baselines.lmmse import LMMSE
 from nf_torch.evaluation.sources import Source
-from nf_torch.files.dataset import DataSet
 from nf_torch.fitting.estimate import Estimate, join
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import where_true

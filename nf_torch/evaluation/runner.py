@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import UnsupportedInput
 from nf_torch.evaluation.bounds import Bounds
 from nf_torch.evaluation.contender import Contender
@@ -21,7 +22,6 @@ from nf_torch.evaluation.extras import cost_columns, position_samples, sum_rate
 from nf_torch.evaluation.processes import Processes
 from nf_torch.evaluation.scores import Scores, score, summarise, to_values
 from nf_torch.evaluation.sources import Source, Trials
-from nf_torch.files.dataset import DataSet
 from nf_torch.files.estimates import EstimateWriter, StoredEstimates
 from nf_torch.files.results import Outcome
 from nf_torch.fitting.estimate import Estimate

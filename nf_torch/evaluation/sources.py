@@ -9,8 +9,8 @@ from torch import Tensor
 
 from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.paths import Paths
+from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import UnsupportedInput
-from nf_torch.files.dataset import DataSet
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System

@@ -1,29 +1,18 @@
 """Channels and pilots from a user's file, read a batch at a time."""
 
-import contextlib
-import os
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.diagnosis.misfit import TRIALS, warn_of_misfit
-from nf_torch.diagnosis.reading import Options
-from nf_torch.diagnosis.truth import warn_of_other_truth
-from nf_torch.errors import InputError, check_choice, check_count, check_flag
-from nf_torch.files.axes import SHARED, STANDARD, TRIAL, Arranged, Orders, arrange, axis_names, option
-from nf_torch.files.covariance import StoredCovariance, stored_variance
-from nf_torch.files.indices import counted_from, mask_of
-from nf_torch.files.layout import Contents, check_sizes, file_system, given_system, in_fft_order, placed_antennas
-from nf_torch.files.presets import PRESETS, Preset
-from nf_torch.files.users import user_positions
-from nf_torch.physics.architectures import FullArray
+from nf_torch.errors import InputError
+from nf_torch.files.axes import SHARED, TRIAL, Arranged
+from nf_torch.files.covariance import StoredCovariance
+from nf_torch.files.indices import mask_of
+from nf_torch.files.options import Options
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.noise import Colour
 from nf_torch.physics.pilots import Pilots, unmeasured, without_unmeasured
@@ -31,13 +20,8 @@ from nf_torch.physics.system import System
 
 
 @dataclass(frozen=True)
-class DataSet:
-    """An opened data file; see `load_data`. `len` counts its trials.
-
-    Attributes:
-        system: The array and the band that the file describes.
-        position: Each user's true position, as `Estimate.position` gives it, if the file has it.
-    """
+class DataFile:
+    """Reads the trials of an opened file. `DataSet`, which adds the diagnosis, describes the fields."""
 
     path: Path
     system: System
@@ -83,18 +67,6 @@ class DataSet:
             return Pilots(y, front_end, variance)
         colour, level = self._shared_colour or self._colour(start, stop, y)
         return Pilots(y, front_end, level if variance is None else variance, colour=colour)
-
-    def check_fit(self) -> None:
-        """Warn if the first trials contradict each other, the channel model, or the range that is searched."""
-
-        def whole_array(start: int, stop: int) -> Pilots:
-            return Pilots(self.channels(start, stop), FullArray(self.system))
-
-        stored = self._arrays.get("combiner")
-        options = replace(self._options, combiner_axes=stored.names if stored else ())
-        both = self.has_pilots and self.has_channels
-        if not (both and warn_of_other_truth(self.pilots(0, TRIALS), self.channels(0, TRIALS), options)):
-            warn_of_misfit(self.pilots if self.has_pilots else whole_array, len(self), options)
 
     def _indices(self, start: int, stop: int) -> Tensor:
         return self._read("antenna_indices", start, stop, torch.complex128).long() - self._index_base
@@ -181,151 +153,3 @@ class DataSet:
                 "mark exactly the antennas that y holds."
             )
         return front_end
-
-
-def load_data(
-    path: str | os.PathLike[str],
-    *,
-    system: Mapping[str, Any] | None = None,
-    preset: str | None = None,
-    keys: Mapping[str, str | None] | None = None,
-    axes: Mapping[str, Sequence[str] | None] | None = None,
-    index_base: int | None = None,
-    conjugate: bool = False,
-    max_memory_gb: float = 8,
-    check_fit: bool = True,
-    conjugate_combiner: bool = False,
-    fft_order: bool = False,
-) -> DataSet:
-    """Open a .npz, .npy, .mat, .h5 or .pt file of channels, pilots or both. docs/data.md describes the format.
-
-    Args:
-        system: Fields of System that the file lacks or that win over it. They may describe a ready-made array, such as
-            {"shape": "panel", "rows": 8, "columns": 16, "polarisations": 2}, which a `preset` numbers as its tool does.
-        preset: "sionna" or "deepmimo", for those tools' channel arrays.
-        keys: The file's own name for a standard key, such as {"combiner": "Phi"}.
-        axes: The file's own order of axes, such as {"h": ["antenna", "subcarrier", "trial"]}.
-        index_base: Whether antenna_indices count from 0 or from 1.
-        conjugate: Conjugate y, h and the combiner, for a file that uses exp(+jkr).
-        max_memory_gb: The most that one variable may take if its file cannot be read in batches.
-        check_fit: Try the channel model on a few trials, and warn if they do not follow it.
-        conjugate_combiner: Conjugate the combiner alone, for a file that holds W of y = Wᴴ h.
-        fft_order: The subcarriers are in the order of an FFT, from the carrier up and then from the lowest.
-    """
-    path = Path(path).expanduser()
-    given = given_system(system or {})
-    tool = Preset() if preset is None else PRESETS[check_choice("data.preset", str(preset).lower(), PRESETS)]
-    contents = Contents.of(path, keys or {}, max_memory_gb, tool.names)
-    orders = {"h": tool.orders} | {
-        check_choice("a name under data.axes", key, STANDARD): [axis_names(key, names)]
-        for key, names in (axes or {}).items()
-        if names is not None
-    }
-
-    reading = Options(
-        check_flag("data.conjugate", conjugate),
-        check_flag("data.conjugate_combiner", conjugate_combiner),
-        check_flag("data.fft_order", fft_order),
-        tool.listing,
-    )
-    opened = partial(_opened, contents, given, tool, index_base, reading)
-    try:
-        data = opened(orders)
-    except InputError as error:
-        if any(orders.values()) or not (options := _reversed_axes(opened)):
-            raise
-        cause = str(error).split(";")[0]
-        advice = f"All fits with the axes in reverse, as is usual in MATLAB; add {options}."
-        if "conjugate_combiner" in str(error):  # A transposed combiner fits too.
-            advice += f" If y is in order, give the combiner's axes instead{str(error).partition('of its axes')[2]}"
-        raise InputError(f"{cause}. {advice}") from None
-    if check_fit:
-        data.check_fit()
-    return data
-
-
-def _reversed_axes(opened: Callable[[Orders], DataSet]) -> str | None:
-    """The options that read the file with its trials last, if it then holds together."""
-    backwards = {key: [names[::-1]] for key, names in STANDARD.items()}
-    # A combiner's rows often stay the measurements.
-    for combiner in (("measurement", "antenna", TRIAL), STANDARD["combiner"][::-1]):
-        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-            arrays = opened(backwards | {"combiner": [combiner]})._arrays
-            return " ".join(
-                option(each) for each in arrays.values() if each.key in ("y", "h") or len(each.long_axes) > 1
-            )
-    return None
-
-
-def _opened(
-    contents: Contents, given: dict[str, Any], tool: Preset, index_base: int | None, options: Options, orders: Orders
-) -> DataSet:
-    known = _known_sizes(contents, given)
-    arrays = {}
-    for key in _needed(contents):
-        arrays[key] = arrange(key, contents.found[key], orders.get(key), known)
-        check_sizes(key, arrays[key].sizes)
-        sizes = {
-            axis: (n, key) for axis, n in arrays[key].sizes.items() if (axis, n) != (TRIAL, 1) or key not in SHARED
-        }
-        known = sizes | known
-
-    if "antenna" not in known:
-        raise InputError("antenna_indices do not say how many antennas the array has; give system.num_antennas=.")
-    trials, antennas, base = known[TRIAL][0], known["antenna"][0], 0
-    check_sizes("h", {TRIAL: trials, "subcarrier": known["subcarrier"][0], "antenna": antennas})
-    if "antenna_indices" in arrays:
-        indices = arrays["antenna_indices"].read(0, trials)
-        listed = np.isfinite(indices).all(1)  # The others are judged with their trials.
-        base = counted_from(indices[listed] if listed.any() else indices, antennas, index_base)
-    system = file_system(contents, given, tool, known["subcarrier"][0], antennas)
-    system = in_fft_order(system) if options.fft_order else system
-    covariance = contents.found.get("noise_covariance") if "y" in arrays else None
-    data = DataSet(
-        path=contents.path,
-        system=system,
-        position=user_positions(contents, system, trials),
-        conjugate=options.conjugate,
-        _options=options,
-        _arrays=arrays,
-        _noise_variance=stored_variance(contents, trials) if "y" in arrays else None,
-        _index_base=base,
-        _covariance=StoredCovariance.of(covariance, trials, known["measurement"][0]) if covariance else None,
-    )
-    # Most faults show in the first trial; better to meet them now than in the middle of a run.
-    if data.has_pilots:
-        data.pilots(0, 1)
-    if data.has_channels:
-        data.channels(0, 1)
-    return data
-
-
-def _needed(contents: Contents) -> list[str]:
-    """The keys of the arrays to read, those that settle most about the others first."""
-    found = contents.found
-    if "y" not in found:
-        if "h" not in found:
-            raise contents.missing("h or y")
-        return ["h"]
-    front_ends = [key for key in SHARED if key in found]
-    if not front_ends:
-        raise contents.missing("combiner or antenna_mask", ", or use h alone with data.keys.y=none")
-    if len(front_ends) > 1:
-        raise InputError(
-            f"The file has both {' and '.join(front_ends)}; ignore one with data.keys.{front_ends[0]}=none."
-        )
-    return [key for key in ("y", *front_ends, "h") if key in found]
-
-
-def _known_sizes(contents: Contents, given: Mapping[str, Any]) -> dict[str, tuple[int, str]]:
-    known = {}
-    if "subcarrier_offsets" in given:
-        known["subcarrier"] = (int(np.size(given["subcarrier_offsets"])), "system.subcarrier_offsets")
-    elif "subcarrier_offsets" in contents.found:
-        known["subcarrier"] = (contents.found["subcarrier_offsets"].size, "subcarrier_offsets")
-    for axis in ("subcarrier", "antenna"):
-        if (name := f"num_{axis}s") in given:
-            known[axis] = (check_count(f"system.{name}", given[name]), f"system.{name}")
-    if placed := placed_antennas(contents, given):
-        known["antenna"] = placed
-    return known

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.points import Scenario
+from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import InputError
 from nf_torch.estimators.pursuit import PathCount
 from nf_torch.evaluation.sources import Source
-from nf_torch.files.dataset import DataSet
 from nf_torch.physics.architectures import FullArray
 from nf_torch.physics.draws import Draws
 from nf_torch.physics.pilots import Pilots

@@ -1,0 +1,92 @@
+"""`load_data`: opens a data file, and diagnoses its first trials."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from nf_torch.diagnosis.misfit import TRIALS, warn_of_misfit
+from nf_torch.diagnosis.truth import warn_of_other_truth
+from nf_torch.errors import check_choice, check_flag
+from nf_torch.files.axes import STANDARD, axis_names
+from nf_torch.files.dataset import DataFile
+from nf_torch.files.layout import Contents, given_system
+from nf_torch.files.opening import open_file
+from nf_torch.files.options import Options
+from nf_torch.files.presets import PRESETS, Preset
+from nf_torch.physics.architectures import FullArray
+from nf_torch.physics.pilots import Pilots
+
+
+@dataclass(frozen=True)
+class DataSet(DataFile):
+    """An opened data file; see `load_data`. `len` counts its trials.
+
+    Attributes:
+        system: The array and the band that the file describes.
+        position: Each user's true position, as `Estimate.position` gives it, if the file has it.
+    """
+
+    def check_fit(self) -> None:
+        """Warn if the first trials contradict each other, the channel model, or the range that is searched."""
+
+        def whole_array(start: int, stop: int) -> Pilots:
+            return Pilots(self.channels(start, stop), FullArray(self.system))
+
+        stored = self._arrays.get("combiner")
+        options = replace(self._options, combiner_axes=stored.names if stored else ())
+        both = self.has_pilots and self.has_channels
+        if not (both and warn_of_other_truth(self.pilots(0, TRIALS), self.channels(0, TRIALS), options)):
+            warn_of_misfit(self.pilots if self.has_pilots else whole_array, len(self), options)
+
+
+def load_data(
+    path: str | os.PathLike[str],
+    *,
+    system: Mapping[str, Any] | None = None,
+    preset: str | None = None,
+    keys: Mapping[str, str | None] | None = None,
+    axes: Mapping[str, Sequence[str] | None] | None = None,
+    index_base: int | None = None,
+    conjugate: bool = False,
+    max_memory_gb: float = 8,
+    check_fit: bool = True,
+    conjugate_combiner: bool = False,
+    fft_order: bool = False,
+) -> DataSet:
+    """Open a .npz, .npy, .mat, .h5 or .pt file of channels, pilots or both. docs/data.md describes the format.
+
+    Args:
+        system: Fields of System that the file lacks or that win over it. They may describe a ready-made array, such as
+            {"shape": "panel", "rows": 8, "columns": 16, "polarisations": 2}, which a `preset` numbers as its tool does.
+        preset: "sionna" or "deepmimo", for those tools' channel arrays.
+        keys: The file's own name for a standard key, such as {"combiner": "Phi"}.
+        axes: The file's own order of axes, such as {"h": ["antenna", "subcarrier", "trial"]}.
+        index_base: Whether antenna_indices count from 0 or from 1.
+        conjugate: Conjugate y, h and the combiner, for a file that uses exp(+jkr).
+        max_memory_gb: The most that one variable may take if its file cannot be read in batches.
+        check_fit: Try the channel model on a few trials, and warn if they do not follow it.
+        conjugate_combiner: Conjugate the combiner alone, for a file that holds W of y = Wᴴ h.
+        fft_order: The subcarriers are in the order of an FFT, from the carrier up and then from the lowest.
+    """
+    path = Path(path).expanduser()
+    given = given_system(system or {})
+    tool = Preset() if preset is None else PRESETS[check_choice("data.preset", str(preset).lower(), PRESETS)]
+    contents = Contents.of(path, keys or {}, max_memory_gb, tool.names)
+    orders = {"h": tool.orders} | {
+        check_choice("a name under data.axes", key, STANDARD): [axis_names(key, names)]
+        for key, names in (axes or {}).items()
+        if names is not None
+    }
+
+    options = Options(
+        check_flag("data.conjugate", conjugate),
+        check_flag("data.conjugate_combiner", conjugate_combiner),
+        check_flag("data.fft_order", fft_order),
+        tool.listing,
+    )
+    data = open_file(DataSet, contents, given, tool, index_base, options, orders)
+    if check_fit:
+        data.check_fit()
+    return data

@@ -1,0 +1,137 @@
+"""Opens a data file: settles the axes of its arrays, and the system that it describes."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from nf_torch.errors import InputError, check_count
+from nf_torch.files.axes import SHARED, STANDARD, TRIAL, Orders, arrange, option
+from nf_torch.files.covariance import StoredCovariance, stored_variance
+from nf_torch.files.dataset import DataFile
+from nf_torch.files.indices import counted_from
+from nf_torch.files.layout import Contents, check_sizes, file_system, in_fft_order, placed_antennas
+from nf_torch.files.options import Options
+from nf_torch.files.presets import Preset
+from nf_torch.files.users import user_positions
+
+Data = TypeVar("Data", bound=DataFile)
+
+
+def open_file(
+    kind: type[Data],
+    contents: Contents,
+    given: dict[str, Any],
+    tool: Preset,
+    index_base: int | None,
+    options: Options,
+    orders: Orders,
+) -> Data:
+    """The file as a `kind`. If its sizes only agree with the axes reversed, the error gives the overrides for that."""
+    opened = partial(_opened, kind, contents, given, tool, index_base, options)
+    try:
+        return opened(orders)
+    except InputError as error:
+        if any(orders.values()) or not (overrides := _reversed_axes(opened)):
+            raise
+        cause = str(error).split(";")[0]
+        advice = f"All fits with the axes in reverse, as is usual in MATLAB; add {overrides}."
+        if "conjugate_combiner" in str(error):  # A transposed combiner fits too.
+            advice += f" If y is in order, give the combiner's axes instead{str(error).partition('of its axes')[2]}"
+        raise InputError(f"{cause}. {advice}") from None
+
+
+def _reversed_axes(opened: Callable[[Orders], DataFile]) -> str | None:
+    """The options that read the file with its trials last, if it then holds together."""
+    backwards = {key: [names[::-1]] for key, names in STANDARD.items()}
+    # A combiner's rows often stay the measurements.
+    for combiner in (("measurement", "antenna", TRIAL), STANDARD["combiner"][::-1]):
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+            arrays = opened(backwards | {"combiner": [combiner]})._arrays
+            return " ".join(
+                option(each) for each in arrays.values() if each.key in ("y", "h") or len(each.long_axes) > 1
+            )
+    return None
+
+
+def _opened(
+    kind: type[Data],
+    contents: Contents,
+    given: dict[str, Any],
+    tool: Preset,
+    index_base: int | None,
+    options: Options,
+    orders: Orders,
+) -> Data:
+    known = _known_sizes(contents, given)
+    arrays = {}
+    for key in _needed(contents):
+        arrays[key] = arrange(key, contents.found[key], orders.get(key), known)
+        check_sizes(key, arrays[key].sizes)
+        sizes = {
+            axis: (n, key) for axis, n in arrays[key].sizes.items() if (axis, n) != (TRIAL, 1) or key not in SHARED
+        }
+        known = sizes | known
+
+    if "antenna" not in known:
+        raise InputError("antenna_indices do not say how many antennas the array has; give system.num_antennas=.")
+    trials, antennas, base = known[TRIAL][0], known["antenna"][0], 0
+    check_sizes("h", {TRIAL: trials, "subcarrier": known["subcarrier"][0], "antenna": antennas})
+    if "antenna_indices" in arrays:
+        indices = arrays["antenna_indices"].read(0, trials)
+        listed = np.isfinite(indices).all(1)  # The others are judged with their trials.
+        base = counted_from(indices[listed] if listed.any() else indices, antennas, index_base)
+    system = file_system(contents, given, tool, known["subcarrier"][0], antennas)
+    system = in_fft_order(system) if options.fft_order else system
+    covariance = contents.found.get("noise_covariance") if "y" in arrays else None
+    data = kind(
+        path=contents.path,
+        system=system,
+        position=user_positions(contents, system, trials),
+        conjugate=options.conjugate,
+        _options=options,
+        _arrays=arrays,
+        _noise_variance=stored_variance(contents, trials) if "y" in arrays else None,
+        _index_base=base,
+        _covariance=StoredCovariance.of(covariance, trials, known["measurement"][0]) if covariance else None,
+    )
+    # Most faults show in the first trial; better to meet them now than in the middle of a run.
+    if data.has_pilots:
+        data.pilots(0, 1)
+    if data.has_channels:
+        data.channels(0, 1)
+    return data
+
+
+def _needed(contents: Contents) -> list[str]:
+    """The keys of the arrays to read, those that settle most about the others first."""
+    found = contents.found
+    if "y" not in found:
+        if "h" not in found:
+            raise contents.missing("h or y")
+        return ["h"]
+    front_ends = [key for key in SHARED if key in found]
+    if not front_ends:
+        raise contents.missing("combiner or antenna_mask", ", or use h alone with data.keys.y=none")
+    if len(front_ends) > 1:
+        raise InputError(
+            f"The file has both {' and '.join(front_ends)}; ignore one with data.keys.{front_ends[0]}=none."
+        )
+    return [key for key in ("y", *front_ends, "h") if key in found]
+
+
+def _known_sizes(contents: Contents, given: Mapping[str, Any]) -> dict[str, tuple[int, str]]:
+    known = {}
+    if "subcarrier_offsets" in given:
+        known["subcarrier"] = (int(np.size(given["subcarrier_offsets"])), "system.subcarrier_offsets")
+    elif "subcarrier_offsets" in contents.found:
+        known["subcarrier"] = (contents.found["subcarrier_offsets"].size, "subcarrier_offsets")
+    for axis in ("subcarrier", "antenna"):
+        if (name := f"num_{axis}s") in given:
+            known[axis] = (check_count(f"system.{name}", given[name]), f"system.{name}")
+    if placed := placed_antennas(contents, given):
+        known["antenna"] = placed
+    return known
