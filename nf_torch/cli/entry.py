@@ -21,7 +21,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from nf_torch.cli.config import Composer
-from nf_torch.cli.headers import NO_HEADER, tolerant_headers
+from nf_torch.cli.headers import NO_HEADER, register_plugins
 from nf_torch.errors import InputError, InputWarning
 from nf_torch.files.bundled import bundled
 
@@ -117,7 +117,7 @@ class _Task:
 
     def __call__(self, config: DictConfig) -> None:
         try:
-            with _short_errors(), tolerant_headers(), warnings.catch_warnings():
+            with _short_errors(), warnings.catch_warnings():
                 warnings.showwarning = partial(_show_warning, set())
                 self._run(config)
         except SystemExit as stop:
@@ -154,6 +154,7 @@ def launch(config_name: str, job: Callable[[Composer], None]) -> None:
     sys.argv[1:] = [quoted(argument, multirun) for argument in sys.argv[1:]]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Or Hydra prints the error itself, with a traceback.
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's kill is a Ctrl-C.
-    # Hydra meets some wrong overrides with a plain ValueError. One from the job is a bug, and keeps its traceback.
-    with _short_errors(ValueError), tolerant_headers():
+    register_plugins()
+    # For some wrong overrides Hydra raises a plain ValueError. One from the job is a bug, and keeps its traceback.
+    with _short_errors(ValueError):
         hydra.main(str(bundled("conf")), config_name, version_base="1.3")(task)()
