@@ -1,4 +1,4 @@
-"""What every scenario does."""
+"""The base class of the scenarios."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -20,7 +20,7 @@ class ChannelModel:
 
     @property
     def model_order(self) -> int | Literal["auto"]:
-        """The number of paths that estimators are told."""
+        """The number of paths that estimators are given."""
         return "auto"
 
     @property
@@ -60,5 +60,5 @@ class ChannelModel:
 
 
 def unit_power_factor(h: Tensor) -> Tensor:
-    """[trials]: what brings each channel to mean power 1."""
+    """[trials]: the factor that brings each channel to mean power 1."""
     return (energy(h, 2) / h[0].numel()).rsqrt()

@@ -10,18 +10,17 @@ import torch
 from nf_torch.channels.base import ChannelModel, unit_power_factor
 from nf_torch.channels.paths import Channels
 from nf_torch.channels.polarisation import coupling
-from nf_torch.channels.rays import Rays, centred_positions
-from nf_torch.errors import InputError, check_count, check_positive, check_range
+from nf_torch.channels.rays import MOST_AZIMUTH, MOST_ELEVATION, Rays, centred_positions
+from nf_torch.errors import InputError, check_count, check_positive, check_positive_range, check_range
 from nf_torch.physics.limits import MOST_CLUSTERS
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
 from nf_torch.tensors import scaled
 
-# A cluster is so many groups of so many rays. The groups differ a little in delay and distance.
+# The groups in a cluster, and the rays in a group. The groups differ a little in delay and distance.
 GROUPS = 3
 RAYS = 6
-# Elevations spread less than azimuths, and the user is within so many radians of the horizon.
+# The spread of elevations over that of azimuths.
 ELEVATION_SHARE = 0.3
-MOST_ELEVATION = 0.4
 # The mean and the standard deviation of a ray's cross-polarisation ratio.
 XPR_DB = (8.0, 3.0)
 
@@ -34,7 +33,7 @@ class Clustered(ChannelModel):
 
     Args:
         distance_range: Of the user from the array's centre, in metres. Default: the range that the system searches.
-        max_clusters: A trial has from 2 to so many.
+        max_clusters: The most clusters in a trial; the fewest is 2.
         los_probability: Of a direct path.
         k_factor_db: The direct path's power over that of all clusters.
         delay_spread: The mean excess delay of a cluster, in seconds.
@@ -61,9 +60,7 @@ class Clustered(ChannelModel):
         check_range("scenario.k_factor_db", self.k_factor_db)
         for name in ("distance_range", "delay_spread", "angle_spread_deg", "cluster_spread_deg"):
             if name != "distance_range" or self.distance_range is not None:
-                check_positive(
-                    f"the lower end of scenario.{name}", check_range(f"scenario.{name}", vars(self)[name])[0]
-                )
+                check_positive_range(f"scenario.{name}", vars(self)[name])
         for name in ("ray_spread_db", "antenna_error", "los_probability", "blockage_probability"):
             if check_positive(f"scenario.{name}", vars(self)[name], or_zero=True) > 1 and "probability" in name:
                 raise InputError(f"scenario.{name} is {vars(self)[name]}; give a probability from 0 to 1.")
@@ -97,7 +94,7 @@ class Clustered(ChannelModel):
         power[0] = power.sum() * 10 ** (rng.uniform(*self.k_factor_db) / 10) * (rng.random() < self.los_probability)
 
         shape = (count, GROUPS, RAYS)
-        user = rng.uniform(-1, 1, 2) * (math.pi / 3, MOST_ELEVATION)
+        user = rng.uniform(-1, 1, 2) * (MOST_AZIMUTH, MOST_ELEVATION)
         centres = angle_spread * rng.normal(size=(count, 1, 1, 2))
         widths = cluster_spread * np.exp(rng.normal(0, 0.3, (count, 1, 1, 1)))
         offsets = widths * (0.8 * rng.laplace(0, 0.5**0.5, (*shape, 2)) + 0.6 * rng.normal(size=(count, GROUPS, 1, 2)))
@@ -111,15 +108,15 @@ class Clustered(ChannelModel):
         gain = amplitude * np.exp(2j * np.pi * rng.random(shape))
         gain[0, 1:] = gain[0, :, 1:] = 0
         gain *= np.sqrt(power / (np.abs(gain) ** 2).sum((1, 2)))[:, None, None]
-        within = rng.exponential(rng.uniform(0, 0.15) * delay_spread, shape[:2]) * scattered[:, None]
-        travel = distance + SPEED_OF_LIGHT * (excess[:, None] + within)
+        group_delay = rng.exponential(rng.uniform(0, 0.15) * delay_spread, shape[:2]) * scattered[:, None]
+        delay_m = distance + SPEED_OF_LIGHT * (excess[:, None] + group_delay)
         # The last bounce lies somewhere along the way, and no nearer than the array is long.
-        source = np.maximum(travel * np.where(scattered, rng.uniform(0.1, 1, count), 1)[:, None], system.aperture)
+        source = np.maximum(delay_m * np.where(scattered, rng.uniform(0.1, 1, count), 1)[:, None], system.aperture)
         visibility = self._visibility(positions, rng, count).repeat(GROUPS, 0)
         parts = (
             direction.reshape(-1, RAYS, 3),
             source.ravel(),
-            travel.ravel() / SPEED_OF_LIGHT,
+            delay_m.ravel() / SPEED_OF_LIGHT,
             gain.reshape(-1, RAYS),
         )
         rays = Rays(*(torch.tensor(part[None], device=device) for part in (*parts, visibility)))

@@ -9,15 +9,12 @@ from torch import Tensor
 
 from nf_torch.channels.base import ChannelModel, unit_power_factor
 from nf_torch.channels.paths import Channels
-from nf_torch.channels.rays import Rays, centred_positions, direction_of, user_position
+from nf_torch.channels.polarisation import at_unit_power
+from nf_torch.channels.rays import MOST_AZIMUTH, MOST_ELEVATION, Rays, centred_positions, direction_of, user_position
 from nf_torch.errors import InputError, check_count, check_positive, check_positive_range, check_probability
 from nf_torch.physics.limits import MOST_PATHS
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
-from nf_torch.tensors import energy, pick, power, safe_divisor, scaled
-
-# Sources lie within so many radians of broadside and, before a panel, of the horizon.
-MOST_AZIMUTH = np.pi / 3
-MOST_ELEVATION = 0.4
+from nf_torch.tensors import pick, power, safe_divisor, scaled
 
 
 @dataclass(frozen=True)
@@ -30,7 +27,7 @@ class PartlyVisible(ChannelModel):
 
     A blocked path reaches one stretch of each of the array's axes. At a distance x inside the stretch's nearer edge,
     v = 1 / (1 + exp(-4 x / w)), so it rises over the width w. Any other path has v = 1. The user is the source of the
-    path that delivers the most energy. Estimators are not told the number of paths.
+    path that delivers the most energy. Estimators are not given the number of paths.
 
     Args:
         num_paths: L, the number of paths.
@@ -38,7 +35,7 @@ class PartlyVisible(ChannelModel):
         blockage_probability: That a path is blocked.
         visible_share: The length of a stretch over that of the array, drawn uniformly. It may start at either end.
         edge_width: w over the length of the array, drawn on a logarithmic scale.
-        max_excess_distance: A path's delay is (r + excess) / c, with the excess uniform up to this many metres.
+        max_excess_distance: A path's delay is (r + excess) / c, with the excess uniform up to this, in metres.
     """
 
     num_paths: int = 3
@@ -86,7 +83,7 @@ class PartlyVisible(ChannelModel):
         if (labels := system.array.polarisations) == 1:
             return rays
         factors = torch.view_as_complex(torch.tensor(rng.standard_normal((1, count, 1, labels, 2))))
-        return replace(rays, polarisation=factors * (energy(factors) / labels).rsqrt()[..., None])
+        return replace(rays, polarisation=at_unit_power(factors))
 
     def _windows(self, positions: Tensor, rng: np.random.Generator) -> Tensor:
         """v, [paths, antennas], with a peak of 1."""

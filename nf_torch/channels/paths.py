@@ -73,7 +73,7 @@ class Channels(Batch):
 
     Attributes:
         h: [trials, subcarriers, antennas].
-        paths: What they are made of, if that is a few ideal paths.
+        paths: The true paths, if the channels consist of a few ideal ones.
         position: Of each user, as `Estimate.position` gives it, if a path leads there.
     """
 

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from nf_torch.channels.base import ChannelModel, unit_power_factor
 from nf_torch.channels.paths import Channels, Paths
-from nf_torch.errors import InputError, check_count, check_flag, check_positive, check_range
+from nf_torch.channels.polarisation import at_unit_power
+from nf_torch.errors import InputError, check_count, check_flag, check_positive, check_positive_range, check_range
 from nf_torch.physics.draws import Draws
 from nf_torch.physics.geometry import sin_angle
 from nf_torch.physics.limits import MOST_PATHS
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
-from nf_torch.tensors import energy, phasor, scaled
+from nf_torch.tensors import phasor, scaled
 
 # The most periods that the common frequency response has across the band.
 RIPPLES = 3
@@ -30,13 +31,12 @@ class Scenario(ChannelModel):
         num_paths: L, the number of paths. One path is line of sight.
         distance_range: In metres. Default: the range that the system searches.
         cos_angle_range: Within [-1, 1].
-        max_excess_distance: A path's delay is (r + excess) / c, with the excess uniform up to this
-            many metres.
+        max_excess_distance: A path's delay is (r + excess) / c, with the excess uniform up to this, in metres.
         independent_gains: Fade each path independently on each subcarrier, so that no delay fits it.
         gain_error: The rms error of each antenna's amplitude, relative to 1.
         phase_error: The rms error of each antenna's phase, in rad.
         array_seed: Picks the array's errors. They are the same in every trial, stream and seed.
-        elevation_range_deg: Before other arrays than a line, a path is turned about the array's first axis by an
+        elevation_range_deg: Unless the array is a line, a path is turned about the array's first axis by an
             angle that is uniform in this range, from the side that the array faces.
         timing_error: The rms timing offset of each antenna's receiver, in seconds.
         response_error: The rms ripple of the frequency response that all antennas share: in nepers, and in rad.
@@ -62,8 +62,7 @@ class Scenario(ChannelModel):
         check_range("scenario.elevation_range_deg", self.elevation_range_deg)
         check_flag("scenario.independent_gains", self.independent_gains)
         if self.distance_range is not None:
-            nearest, _ = check_range("scenario.distance_range", self.distance_range)
-            check_positive("the lower end of scenario.distance_range", nearest)
+            check_positive_range("scenario.distance_range", self.distance_range)
         low, high = check_range("scenario.cos_angle_range", self.cos_angle_range)
         if low < -1 or high > 1:
             raise InputError(f"scenario.cos_angle_range is [{low:g}, {high:g}]; give cosines within [-1, 1].")
@@ -108,7 +107,7 @@ class Scenario(ChannelModel):
             return paths
         shape = (self.num_paths, array.polarisations, 2)
         factors = torch.view_as_complex(like.new_tensor(np.stack([each.standard_normal(shape) for each in generators])))
-        return replace(paths, polarisation=factors * (energy(factors) / array.polarisations).rsqrt()[..., None])
+        return replace(paths, polarisation=at_unit_power(factors))
 
     def antenna_gains(self, system: System) -> Tensor:
         """Each antenna's true complex gain, [antennas]. Drawn channels include it."""
@@ -119,7 +118,7 @@ class Scenario(ChannelModel):
     def _dispersion(self, system: System) -> Tensor:
         """c(f) exp(-j2π f τₙ), [subcarriers, antennas]. log c is a Fourier series over the band, of Gaussian terms."""
         generator = next(Draws(self.array_seed).generators("array"))
-        generator.standard_normal((system.num_antennas, 2))  # Those of `antenna_gains`.
+        generator.standard_normal((system.num_antennas, 2))  # Skips the draws of `antenna_gains`.
         timing = self.timing_error * generator.standard_normal(system.num_antennas)
         angles = 2 * np.pi * np.outer(system.offsets / (system.occupied_bandwidth or 1), np.arange(1, RIPPLES + 1))
         terms = generator.standard_normal((2 * RIPPLES, 2)) @ [1, 1j] * self.response_error / RIPPLES**0.5

@@ -4,7 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.tensors import phasor
+from nf_torch.tensors import energy, phasor
+
+
+def at_unit_power(factors: Tensor) -> Tensor:
+    """`factors` [..., labels], scaled to a mean power of 1 over the polarisations."""
+    return factors * (energy(factors) / factors.shape[-1]).rsqrt()[..., None]
 
 
 def coupling(labels: int, xpr: Tensor, rng: np.random.Generator) -> Tensor:

@@ -10,6 +10,10 @@ from nf_torch.physics.geometry import path_difference_at
 from nf_torch.physics.system import System
 from nf_torch.tensors import BLOCK, Batch, phasor
 
+# The largest angles of a drawn user, in rad: from broadside, and from the horizon.
+MOST_AZIMUTH = torch.pi / 3
+MOST_ELEVATION = 0.4
+
 
 @dataclass(frozen=True)
 class Rays(Batch):

@@ -63,7 +63,7 @@ class Composer:
     """A command's config with the overrides that the user typed, to be composed again with more.
 
     Attributes:
-        composed: What Hydra has made of them already, if it has, and the estimator's file that it chose.
+        composed: Hydra's composed config and the name of the chosen estimator file, if already known.
     """
 
     name: str

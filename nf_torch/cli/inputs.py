@@ -29,7 +29,7 @@ def input_files(config: Config) -> dict[str, Path]:
 
 
 def fingerprints(config: Config) -> dict[str, str]:
-    """Each input's size, and a hash of its two ends. A copy keeps it; other data do not."""
+    """Each input's size, and a hash of its two ends. Unlike a time stamp, it survives copying."""
     prints = {}
     for where, path in input_files(config).items():
         size = path.stat().st_size

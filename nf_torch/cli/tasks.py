@@ -80,7 +80,7 @@ def build_steps(composer: Composer, config: Config, folder: Path, processes: Pro
         raise InputError(
             "Estimators are compared within a run; give 'baselines=[a,b]' in place of sweep.key=estimator."
         )
-    # Resuming tells the points apart by their values.
+    # Resuming identifies the points by their values.
     values = config["sweep"]["values"] = [value for index, value in enumerate(values) if value not in values[:index]]
     steps = [
         _step(

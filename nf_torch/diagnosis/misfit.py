@@ -1,6 +1,6 @@
 """Finds the reading under which a few paths explain the first trials best, and says how it differs from the user's.
 
-The paths alone are judged: a diffuse rest would absorb most slips and return a fair channel with wrong positions.
+The paths alone are judged: a diffuse stage would absorb most slips and return a fair channel with wrong positions.
 """
 
 import warnings
@@ -18,29 +18,31 @@ from nf_torch.diagnosis.evidence import (
     signal_share,
 )
 from nf_torch.diagnosis.ranges import out_of_range
-from nf_torch.diagnosis.reading import SEVERAL, Reading, explained, measured
+from nf_torch.diagnosis.reading import QUICK_PATHS, Reading, explained, measured
 from nf_torch.diagnosis.receivers import antenna_errors, chain_errors
-from nf_torch.diagnosis.slips import FREEDOM_PENALTY, SLIPS, Slip
+from nf_torch.diagnosis.slips import COMPLEXITY_PENALTY, SLIPS, Slip
 from nf_torch.errors import InputError, InputWarning
 from nf_torch.files.options import Options
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import peak_amplitude, where_true
 
 TRIALS = 6
-# Readings whose merits are this close are told apart by the paths that they need.
+# Readings within this ratio of the best merit are ranked by their penalised likelihood instead.
 TIE = 0.97
 # A remedy is in doubt if several paths then explain less than this share of the signal.
-MENDED_SHARE = 0.7
+CORRECTED_SHARE = 0.7
 DISTRUST = "so paths and positions cannot be trusted, even where h looks fair"
 
 
 def _merit(reading: Reading) -> float:
-    """What one path explains. A second polarisation can only add to that, so it has to earn its place."""
-    return float(explained(reading.strongest).mean()) * (1 - FREEDOM_PENALTY * (reading.system.array.polarisations - 1))
+    """The share that one path explains, less a penalty for a second polarisation, which can only raise it."""
+    return float(explained(reading.strongest).mean()) * (
+        1 - COMPLEXITY_PENALTY * (reading.system.array.polarisations - 1)
+    )
 
 
-def _mended(reading: Reading, options: Options) -> Reading:
-    """`reading` with its worst slip mended, then the worst of the others, for as long as the fit improves."""
+def _corrected(reading: Reading, options: Options) -> Reading:
+    """`reading` with its worst slip corrected, then the worst of the others, for as long as the fit improves."""
     untried: list[Slip] = list(SLIPS)
     while True:
         rivals = [(other, slip) for slip in untried for other in slip(reading, options)]
@@ -54,16 +56,16 @@ def _mended(reading: Reading, options: Options) -> Reading:
         untried.remove(slip)
 
 
-def _receivers(given: Reading, mended: Reading) -> str | None:
-    """A complaint if errors of the receivers explain more than the slips of `mended` do."""
-    before, after = (float(explained(each.strongest).mean()) for each in (given, mended))
+def _receivers(given: Reading, corrected: Reading) -> str | None:
+    """A message if errors of the receivers explain more than the slips of `corrected` do."""
+    before, after = (float(explained(each.strongest).mean()) for each in (given, corrected))
     if (found := chain_errors(given)) and found.after > CLEAR_GAIN * after:
         cause, each = "The RF chains seem to have phases of their own", "measurement"
         remedy = "Measure those phases, and multiply the combiner's rows by them."
     elif (
         (found := antenna_errors(given))
         and found.after * before > after * found.before
-        and (not mended.slips or found.after > CLEAR_GAIN * after or antenna_errors(mended))
+        and (not corrected.slips or found.after > CLEAR_GAIN * after or antenna_errors(corrected))
     ):
         cause = "The array seems uncalibrated" if given.calibration is None else "The calibration misses this array"
         each = "antenna"
@@ -76,58 +78,58 @@ def _receivers(given: Reading, mended: Reading) -> str | None:
     )
 
 
-def _proof(given: Reading, mended: Reading) -> str:
-    """The plainest way in which `mended` fits better."""
-    old, new = (1 - float(explained(each.needed).mean()) for each in (given, mended))
+def _improvement(given: Reading, corrected: Reading) -> str:
+    """A phrase that says how `corrected` fits better."""
+    old, new = (1 - float(explained(each.needed).mean()) for each in (given, corrected))
     if new < old / CLEAR_GAIN:
         return f"a few paths leave {100 * new:.3g}% of the data unexplained, not {100 * old:.3g}%"
-    old, new = (float(paths_needed(each).mean()) for each in (given, mended))
+    old, new = (float(paths_needed(each).mean()) for each in (given, corrected))
     if new < old - 0.2:
         return f"{new:.1f} paths a trial explain the data, not {old:.1f}"
     return "fewer numbers explain the data"
 
 
-def _sure_signal_share(pilots: Pilots) -> float:
+def _signal_share_bound(pilots: Pilots) -> float:
     """`signal_share`, or a lower bound: the weaker half of the singular values hold at least a tenth of the noise."""
-    if pilots.noise_variance is not None or min(pilots.y.shape[1:]) < 2 * SEVERAL:
+    if pilots.noise_variance is not None or min(pilots.y.shape[1:]) < 2 * QUICK_PATHS:
         return signal_share(pilots)
     return 1 - 10 * float(1 - field_share(pilots.y, min(pilots.y.shape[1:]) // 2).mean())
 
 
-def _leaves_much(reading: Reading) -> bool:
-    least = MENDED_SHARE * _sure_signal_share(reading.pilots)
+def _leaves_large_residual(reading: Reading) -> bool:
+    least = CORRECTED_SHARE * _signal_share_bound(reading.pilots)
     return bool(explained(reading.strongest).mean() < least and explained(reading.several).mean() < least)
 
 
-def _complaints(given: Reading, options: Options) -> list[str]:
-    reading, complaints = _mended(given, options), []
-    if complaint := _receivers(given, reading):
-        return [complaint]
+def _warning_texts(given: Reading, options: Options) -> list[str]:
+    reading, messages = _corrected(given, options), []
+    if message := _receivers(given, reading):
+        return [message]
     if reading.slips:
         causes, keys = zip(*reading.slips, strict=True)
-        complaints.append(
-            f"It seems that {', and '.join(causes)}, {DISTRUST}. Read that way, {_proof(given, reading)}; "
+        messages.append(
+            f"It seems that {', and '.join(causes)}, {DISTRUST}. Read that way, {_improvement(given, reading)}; "
             f"add {' '.join(keys)}."
         )
     signal = signal_share(reading.pilots)
     weak = signal > 0.3 and explained(reading.strongest).mean() < DOMINANT_SHARE * signal
-    # A user who follows wrong advice must not be left with silence.
+    # A user who follows wrong advice must still get a warning.
     remedied = reading.slips or options.conjugate or options.conjugate_combiner or options.fft_order
     if weak and (several := float(explained(reading.several).mean())) < DOMINANT_SHARE * signal:
-        complaints.append(
-            f"No path dominates ({SEVERAL} explain {several:.0%} of the data), so paths and positions mean little. "
+        messages.append(
+            f"No path dominates ({QUICK_PATHS} explain {several:.0%} of the data), so paths and positions mean little. "
             "That is usual in rich scattering or strong noise; if you expect a line of sight, check data.axes, "
             "the carrier frequency, the front end and the antennas' positions."
         )
-    elif remedied and _leaves_much(reading):
-        complaints.append(
+    elif remedied and _leaves_large_residual(reading):
+        messages.append(
             f"Even with {'that remedy' if reading.slips else 'the given data keys'}, a few paths explain only "
             f"{float(explained(reading.several).mean()):.0%} of the data, so paths and positions cannot be trusted. "
             "Unless the scattering is rich, the cause is another: check the front end and the antennas' positions."
         )
     elif beyond := out_of_range(reading.pilots, reading.strongest):
-        complaints.append(beyond)
-    return complaints
+        messages.append(beyond)
+    return messages
 
 
 @torch.no_grad()
@@ -138,9 +140,9 @@ def warn_of_misfit(read: Callable[[int, int], Pilots], trials: int, options: Opt
         if len(present := where_true(peak_amplitude(pilots.y) > 0)):
             try:
                 with warnings.catch_warnings(action="ignore", category=InputWarning):
-                    complaints = _complaints(Reading(pilots[present], calibration=options.calibration), options)
+                    messages = _warning_texts(Reading(pilots[present], calibration=options.calibration), options)
             except InputError:  # Too large to search; the estimator that is asked for will say so if it matters.
                 return
-            for complaint in complaints:
-                warnings.warn(complaint, InputWarning, stacklevel=3)
+            for message in messages:
+                warnings.warn(message, InputWarning, stacklevel=3)
             return

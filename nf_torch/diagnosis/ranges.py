@@ -1,4 +1,4 @@
-"""Notices users outside the distances that estimators search."""
+"""Detects users outside the distances that estimators search."""
 
 import torch
 from torch import Tensor
@@ -8,9 +8,9 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.tensors import solve_gram
 
-# A path that explains this many pilots' worth of energy is no peak of the noise.
-CLEAR_PATH = 40
-# In rad, at the ends of the array.
+# A path's least energy, in units of one pilot's mean energy, for it not to be a noise peak.
+MIN_PATH_ENERGY = 40
+# The least curvature mismatch that is reported, in rad at the ends of the array.
 NOTICEABLE_PHASE = 0.5
 # About three standard errors of that phase, for a path with one noise variance of energy.
 NOISE_PHASE = 10
@@ -32,10 +32,10 @@ def _curvature_phase(system: System, strongest: Estimate) -> Tensor:
 
 
 def out_of_range(pilots: Pilots, strongest: Estimate) -> str | None:
-    """A complaint if most trials' strongest path is clear, and its wavefront is unlike any in the range."""
+    """A message if most trials' strongest path is clear, and its wavefront is unlike any in the range."""
     assert strongest.cos_angle is not None and strongest.distance is not None and strongest.explained is not None
     system, inverse_distance = pilots.front_end.system, 1 / strongest.distance[:, 0]
-    clear = strongest.explained * pilots.y[0].numel() > CLEAR_PATH
+    clear = strongest.explained * pilots.y[0].numel() > MIN_PATH_ENERGY
     snr = pilots.y[0].numel() * strongest.explained / (1 - strongest.explained).clamp_min(1e-6)
     tolerance = NOTICEABLE_PHASE + NOISE_PHASE * snr.rsqrt()
     phase = _curvature_phase(system, strongest)

@@ -16,8 +16,9 @@ from nf_torch.physics.system import System
 from nf_torch.screening.stage import Screening
 from nf_torch.tensors import normalised, peak_amplitude, power, where_true
 
-SEVERAL, MANY = 4, 8
-# A subcarrier or a measurement with this many times the median power is leakage or noise, which would decide each fit.
+# The number of paths in a quick fit, and the most in a fit that selects its own order.
+QUICK_PATHS, MAX_PATHS = 4, 8
+# The power over the median above which a subcarrier or measurement is dropped, as it would dominate each fit.
 OUTLIER = 10.0
 
 
@@ -37,23 +38,23 @@ def measured(pilots: Pilots) -> Pilots:
     return Pilots(y, pilots.front_end, pilots.noise_variance, colour=pilots.colour)
 
 
-def _ordinary(levels: Tensor) -> Tensor:
+def _is_typical(levels: Tensor) -> Tensor:
     """Which `levels` [rows, n] are neither zero nor far above the others of their row."""
     median = torch.where(levels > 0, levels, torch.nan).nanmedian(1, keepdim=True).values
     return (levels > 0) & (levels <= OUTLIER * median)
 
 
 def usable(pilots: Pilots) -> Pilots:
-    """Finite `pilots` without the subcarriers and measurements that are empty or overpowering, whitened."""
+    """Finite `pilots` without the subcarriers and measurements that are empty or outliers, whitened."""
     y, front_end, system = pilots.y, pilots.front_end, pilots.front_end.system
     levels = power(normalised(y)[0])
-    kept = _ordinary(levels.sum((0, 2))[None])[0]
+    kept = _is_typical(levels.sum((0, 2))[None])[0]
     if not kept.all():
         offsets = tuple(system.offsets[kept.cpu().numpy()])
         y, front_end = y[:, where_true(kept)], front_end.on(replace(system, subcarrier_offsets=offsets))
     # A fade or a beam moves from trial to trial, and a fault stays.
     levels = levels[:, kept].sum(1)
-    live = _ordinary(levels.median(0).values[None]) & (levels > 0)
+    live = _is_typical(levels.median(0).values[None]) & (levels > 0)
     if not live.all() and live.any(1).all():
         y, front_end = y * live[:, None], front_end.using(front_end.operator.weighted(live.to(y)))
     return Pilots(y, front_end, pilots.noise_variance, colour=pilots.colour).whitened()
@@ -61,7 +62,7 @@ def usable(pilots: Pilots) -> Pilots:
 
 def _calibrated(pilots: Pilots, calibration: Calibration) -> Pilots:
     """The pilots of an ideal array, with the gains as part of Φ."""
-    first = quick_paths(pilots, SEVERAL, calibration).h if calibration.needs_first_estimate(pilots) else None
+    first = quick_paths(pilots, QUICK_PATHS, calibration).h if calibration.needs_first_estimate(pilots) else None
     level = calibration.equalised(pilots, first)
     return Pilots(level.y, level.front_end.with_gains(calibration(pilots)), level.noise_variance)
 
@@ -71,11 +72,11 @@ class Reading:
     """The `stored` pilots, perhaps conjugated, from an array with this `calibration`.
 
     Attributes:
-        slips: For each slip that this reading mends, its cause and the keys that mend it.
+        slips: For each slip that this reading corrects, its cause and the keys that correct it.
     """
 
     stored: Pilots
-    mirrored: bool = False
+    conjugated: bool = False
     slips: tuple[tuple[str, str], ...] = ()
     calibration: Calibration | None = None
 
@@ -85,9 +86,9 @@ class Reading:
 
     @cached_property
     def pilots(self) -> Pilots:
-        """What an estimator gets."""
+        """The cleaned, whitened pilots that are fitted."""
         pilots = usable(self.stored)
-        if self.mirrored:
+        if self.conjugated:
             front_end = pilots.front_end.using(pilots.front_end.operator.conj())
             pilots = Pilots(pilots.y.conj_physical(), front_end, pilots.noise_variance)
         return pilots if self.calibration is None else _calibrated(pilots, self.calibration)
@@ -99,13 +100,13 @@ class Reading:
 
     @cached_property
     def several(self) -> Estimate:
-        """The fit of `SEVERAL` paths."""
-        return quick_paths(self.pilots, SEVERAL)
+        """The fit of `QUICK_PATHS` paths."""
+        return quick_paths(self.pilots, QUICK_PATHS)
 
     @cached_property
     def needed(self) -> Estimate:
-        """The fit of as many paths as the pilots ask for, up to `MANY`. It is the slowest, and only confirms."""
-        search = CoherentDLOMP(self.pilots.front_end.system, revise=False, max_paths=MANY, diffuse=False)
+        """The fit with automatic order, up to `MAX_PATHS`. It is the slowest, so it only confirms a finding."""
+        search = CoherentDLOMP(self.pilots.front_end.system, revise=False, max_paths=MAX_PATHS, diffuse=False)
         return search.estimate(self.pilots)
 
 

@@ -1,4 +1,4 @@
-"""Notices errors of the receivers: it learns them from the first trials, and tries them on the later ones."""
+"""Detects receiver errors: they are fitted on the first trials, and validated on the later ones."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.calibration import start as blind
-from nf_torch.diagnosis.evidence import CLEAR_GAIN, DOMINANT_SHARE, EVIDENCE, evidence, signal_share
+from nf_torch.diagnosis.evidence import CLEAR_GAIN, DOMINANT_SHARE, STRONG_LOG_RATIO, log_likelihood_ratio, signal_share
 from nf_torch.diagnosis.reading import Reading, explained
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.grids import angle_grid
@@ -17,8 +17,8 @@ from nf_torch.tensors import energy, phasor, pick, safe_divisor
 
 # RF chains are suspected if one path explains less than this share of the strongest field.
 PATH_SHARE = 0.6
-# So many places that match a trial's amplitudes are tried, on a grid of at most so many distances.
-PLACES, RINGS = 16, 8
+# The grid points tried for each trial, and the most distances in the grid.
+CANDIDATES, RINGS = 16, 8
 
 
 @dataclass(frozen=True)
@@ -31,15 +31,17 @@ class Finding:
 
 
 def _finding(reading: Reading, fit: Estimate, errors: str) -> Finding | None:
-    """If the `fit` of one path with `errors` from the first half of the trials helps the second half much."""
+    """A finding if the one-path `fit`, with `errors` from the first half of the trials, improves the second half."""
     half, system, direction = len(reading.pilots) // 2, reading.system, fit.own_direction(reading.system)
     later, before, after = reading.pilots[half:], explained(reading.strongest)[half:], explained(fit)[half:]
     assert direction is not None
     if direction.shape[1] == 0:
         return None
-    # Phases can turn any one channel into a path, so they must serve users in other directions.
+    # Phases can turn any one channel into a path, so they must also fit users in other directions.
     moved = torch.cdist(direction[half:, 0], direction[:half, 0]).amin(1) > system.wavelength / system.aperture
-    helped = (after > CLEAR_GAIN * before) & (evidence(before, after, later.y[0].numel()) > 4 * EVIDENCE)
+    helped = (after > CLEAR_GAIN * before) & (
+        log_likelihood_ratio(before, after, later.y[0].numel()) > 4 * STRONG_LOG_RATIO
+    )
     if 2 * (moved & helped).sum() >= len(later) and after.mean() > DOMINANT_SHARE * signal_share(later):
         return Finding(errors, float(before.mean()), float(after.mean()))
     return None
@@ -61,7 +63,7 @@ def antenna_errors(reading: Reading) -> Finding | None:
 
 
 def _responses(pilots: Pilots) -> Tensor:
-    """[trials, places, measurements]: Φ a of unit norm, on a grid of angles and distances before a line."""
+    """[trials, places, measurements]: Φ a of unit norm, on a grid of angles and distances for a linear array."""
     front_end, system, like = pilots.front_end, pilots.front_end.system, pilots.y.real
     cos_angles = angle_grid(4 * min(system.num_antennas, round(2 * system.aperture / system.wavelength) + 1)).to(like)
     farthest, nearest = system.inverse_range
@@ -74,10 +76,10 @@ def _responses(pilots: Pilots) -> Tensor:
 
 
 def _chain_phases(pilots: Pilots) -> Tensor:
-    """[measurements]: the factors φ of v ≈ φ ⊙ Φ a, for each trial's strongest row v. |v| ≈ |Φ a| tells where a is."""
+    """[measurements]: the factors φ of v ≈ φ ⊙ Φ a, for each trial's strongest row v. |v| ≈ |Φ a| locates a."""
     rows, responses = blind.strongest_row(pilots.y), _responses(pilots)
     rows = rows / safe_divisor(energy(rows)).sqrt()[..., None]
-    places = (responses.abs() * rows.abs()).sum(2).topk(min(PLACES, responses.shape[1])).indices
+    places = (responses.abs() * rows.abs()).sum(2).topk(min(CANDIDATES, responses.shape[1])).indices
     starts = phasor((rows * responses.take_along_dim(places[..., None], 1).conj()).angle()).flatten(0, 1)
     phases = starts[((rows * starts.conj()) @ responses.mH).abs().amax(2).square().sum(0).argmax()]
     for _ in range(blind.ROUNDS):

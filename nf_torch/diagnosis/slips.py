@@ -1,4 +1,4 @@
-"""The usual slips. Each function yields the readings that would mend one kind, whether or not the file has it."""
+"""Common convention errors ("slips"). Each function yields the readings that would correct one kind."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.calibration.start import field_share, strongest_field
-from nf_torch.diagnosis.evidence import earns_its_freedom, hints
+from nf_torch.diagnosis.evidence import beats_complexity_penalty, one_path_fits_better
 from nf_torch.diagnosis.reading import Reading, explained
 from nf_torch.files.layout import in_fft_order
 from nf_torch.files.options import Options
@@ -19,9 +19,9 @@ from nf_torch.physics.system import System
 from nf_torch.tensors import energy, power, safe_divisor
 
 Slip = Callable[[Reading, Options], Iterator[Reading]]
-# A layout with more freedom must gather this much more of the field than a plainer one.
-FREEDOM_PENALTY = 0.02
-# Among so many foldings one fits by chance, but only the true one makes a path of the strongest field.
+# The relative gain in explained energy that a layout with more unknowns needs over a simpler one.
+COMPLEXITY_PENALTY = 0.02
+# The least share of the dominant singular vector's energy that one path must explain. It rejects chance foldings.
 FIELD_SHARE = 0.45
 
 
@@ -42,7 +42,7 @@ def _toggled(key: str, now: bool) -> str:
 def conjugation(reading: Reading, options: Options) -> Iterator[Reading]:
     """Waves of exp(+jkr)."""
     slip = ("the data are conjugated (the model uses exp(-jkr))", _toggled("data.conjugate", options.conjugate))
-    yield replace(reading, mirrored=True, slips=(*reading.slips, slip))
+    yield replace(reading, conjugated=True, slips=(*reading.slips, slip))
 
 
 def combiner(reading: Reading, options: Options) -> Iterator[Reading]:
@@ -81,13 +81,13 @@ def squint(reading: Reading, _: Options) -> Iterator[Reading]:
         cause = lacking if system.beam_squint else "the data have beam squint"
         keys = _toggled("system.beam_squint", system.beam_squint)
         yield (other := _on(reading, replace(system, beam_squint=not system.beam_squint), cause, keys))
-        # A mirrored band only negates the delays, so the squint alone shows it. Having none is then halfway right.
-        if system.beam_squint and hints(other, reading):
+        # A reversed band only negates the delays and the squint. No squint then fits better than the wrong one.
+        if system.beam_squint and one_path_fits_better(other, reading):
             offsets = system.offsets.max() + system.offsets.min() - system.offsets
             order = "descending" if system.offsets[1] > system.offsets[0] else "ascending"
             keys = f"subcarrier_offsets to the file, from {offsets[0]:g} to {offsets[-1]:g} Hz"
-            mirrored = replace(system, subcarrier_offsets=tuple(offsets))
-            yield _on(reading, mirrored, f"the subcarriers are in {order} order", keys)
+            reversed_band = replace(system, subcarrier_offsets=tuple(offsets))
+            yield _on(reading, reversed_band, f"the subcarriers are in {order} order", keys)
 
 
 def _beam_share(field: Tensor) -> float:
@@ -102,11 +102,11 @@ def _layouts(field: Tensor) -> Iterator[tuple[float, int, int, bool]]:
     trials, antennas = field.shape
     for labels, stacked in ((1, False), (2, False), (2, True)):
         places, rest = divmod(antennas, labels)
-        # Two antennas to a row cannot be told from two polarisations, which are far more common.
+        # Two antennas to a row cannot be distinguished from two polarisations, which are far more common.
         for fast in (n for n in range(3, places + 1) if not rest and places % n == 0 and n < antennas):
             shape = (trials, labels, -1, fast) if stacked else (trials, -1, fast, labels)
             folded = field.reshape(shape) if stacked else field.reshape(shape).movedim(3, 1)
-            yield _beam_share(folded) * (1 - FREEDOM_PENALTY * (fast < places)), labels, fast, stacked
+            yield _beam_share(folded) * (1 - COMPLEXITY_PENALTY * (fast < places)), labels, fast, stacked
 
 
 def geometry(reading: Reading, options: Options) -> Iterator[Reading]:
@@ -129,7 +129,7 @@ def geometry(reading: Reading, options: Options) -> Iterator[Reading]:
             order = "one polarisation follows the other" if stacked else "the polarisations alternate"
             keys = f"antenna_positions and antenna_polarisation to the file, in which {order}"
         other = _on(reading, System.of(common | sizes, replace(listing, stacked=stacked)), cause, keys)
-        if explained(other.strongest).mean() > least and earns_its_freedom(other, reading):
+        if explained(other.strongest).mean() > least and beats_complexity_penalty(other, reading):
             yield other
 
 

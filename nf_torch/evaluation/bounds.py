@@ -9,8 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import erf
 
 from nf_torch.channels.points import Scenario
-from nf_torch.evaluation.metrics import Values, decibels
-from nf_torch.evaluation.scores import to_values
+from nf_torch.evaluation.metrics import Values, decibels, to_values
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.results import Row
 from nf_torch.theory.bound import cramer_rao_bound
@@ -18,7 +17,8 @@ from nf_torch.theory.bound import cramer_rao_bound
 NAMES = {"free": "crb_free", "coherent": "crb"}
 # The bound varies little from trial to trial, so a long run need not pay for all of them.
 MOST_TRIALS = 1000
-TURNS = 16
+# The points that average over the angle φ in `median_error`.
+ANGLE_POINTS = 16
 
 
 def median_error(deviations: Values) -> float:
@@ -29,8 +29,8 @@ def median_error(deviations: Values) -> float:
     finite = deviations.clip(1e-30, 1e30)
     if finite.ndim == 2:
         return math.exp(brentq(lambda log: erf(math.exp(log) / finite / math.sqrt(2)).mean() - 0.5, -80, 80))
-    turns = (np.arange(TURNS) + 0.5) * np.pi / 2 / TURNS
-    variances = finite**2 @ np.stack([np.cos(turns), np.sin(turns)]) ** 2
+    angles = (np.arange(ANGLE_POINTS) + 0.5) * np.pi / 2 / ANGLE_POINTS
+    variances = finite**2 @ np.stack([np.cos(angles), np.sin(angles)]) ** 2
     return math.exp(brentq(lambda log: np.exp(-math.exp(2 * log) / variances / 2).mean() - 0.5, -80, 80))
 
 
@@ -46,7 +46,7 @@ class Bounds:
         scenario = self.source.origin
         if not isinstance(scenario, Scenario):
             return {}
-        # On one subcarrier the two gain models are one.
+        # On one subcarrier the two gain models coincide.
         models = ["free"] if scenario.independent_gains else list(NAMES)[self.source.system.num_subcarriers == 1 :]
         parts: dict[str, list[list[Values]]] = {model: [] for model in models}
         total, labels = min(self.source.num_trials, MOST_TRIALS), self.source.system.array.polarisations

@@ -10,6 +10,7 @@ from nf_torch.files.results import Row
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import energy, normalised, power, safe_divisor, scaled, solve_gram
 from nf_torch.theory.cost import dlomp_cost, pomp_cost
+from nf_torch.unfolding.base import MEBIBYTE
 
 EXTRAS = ("sum_rate", "positions", "cost")
 MOST_POSITIONS = 60
@@ -25,16 +26,16 @@ def _by_subcarrier(h: Tensor, users: int) -> Tensor:
 def sum_rate(estimate: Tensor, h: Tensor, users: int, snr_db: float) -> Tensor:
     """The uplink sum rate [groups], in bit/s/Hz, of each `users` consecutive trials under zero-forcing.
 
-    The combiners are formed from `estimate` and meet the true `h`, both [trials, subcarriers, antennas].
+    The combiners are formed from `estimate` and applied to the true `h`, both [trials, subcarriers, antennas].
     """
     if len(h) < users:
         return h.real.new_zeros(0)
-    believed, true = _by_subcarrier(estimate, users), _by_subcarrier(h, users)
-    combiners = solve_gram(believed @ believed.mH, believed)
+    estimated, true = _by_subcarrier(estimate, users), _by_subcarrier(h, users)
+    combiners = solve_gram(estimated @ estimated.mH, estimated)
     received = power(combiners.conj() @ true.mT)
     wanted = received.diagonal(dim1=-2, dim2=-1)
-    disturbance = received.sum(-1) - wanted + 10 ** (-snr_db / 10) * energy(combiners)
-    return (1 + wanted / safe_divisor(disturbance)).log2().sum(-1).mean(-1)
+    interference_and_noise = received.sum(-1) - wanted + 10 ** (-snr_db / 10) * energy(combiners)
+    return (1 + wanted / safe_divisor(interference_and_noise)).log2().sum(-1).mean(-1)
 
 
 def position_samples(name: str, scores: Scores) -> list[Row]:
@@ -58,6 +59,6 @@ def cost_columns(estimator: nn.Module, pilots: Pilots) -> Row:
         cost = pomp_cost(*sizes, estimator.num_columns)
     return {
         "table_operations": cost.operations,
-        "table_mb": cost.dictionary_entries * pilots.y.element_size() / 2**20,
-        "stored_mb": sum(tensor.nbytes for tensor in estimator.stored(pilots)) / 2**20,
+        "table_mb": cost.dictionary_entries * pilots.y.element_size() / MEBIBYTE,
+        "stored_mb": sum(tensor.nbytes for tensor in estimator.stored(pilots)) / MEBIBYTE,
     }

@@ -17,7 +17,12 @@ from nf_torch.tensors import as_tensors, energy, normalised, safe_divisor, scale
 Values = NDArray[np.float64]
 FLOOR = 1e-30  # An exact estimate scores -300 dB, which JSON can hold.
 BOOTSTRAP_SAMPLES = 1000
-FAR = 1000  # So many times the farthest distance searched is the far field.
+FAR_FIELD_RATIO = 1000  # The distance over the farthest one searched, above which an estimate is far-field.
+
+
+def to_values(tensor: Tensor) -> Values:
+    """A float64 copy in NumPy."""
+    return tensor.detach().cpu().double().numpy().copy()
 
 
 def _channels(estimate: Tensor | np.ndarray, truth: Tensor | np.ndarray) -> list[Tensor]:
@@ -79,12 +84,12 @@ def interval_db(values: Values, reference: Values | None = None) -> tuple[float,
 
 
 def _unit_vectors(system: System, paths: Estimate | Paths) -> Values:
-    """[trials, paths, 2 or 3]. A line cannot tell the turn about its axis, so there they are (cos θ, sin θ)."""
+    """[trials, paths, 2 or 3]. A line cannot resolve rotation about its axis, so there they are (cos θ, sin θ)."""
     if system.array.dimensions > 1:
         assert paths.direction is not None
-        return paths.direction.detach().cpu().double().numpy()
+        return to_values(paths.direction)
     assert paths.cos_angle is not None
-    cos_angle = paths.cos_angle.detach().cpu().double().numpy().clip(-1, 1)
+    cos_angle = to_values(paths.cos_angle).clip(-1, 1)
     return np.stack([cos_angle, np.sqrt(1 - cos_angle**2)], -1)
 
 
@@ -103,8 +108,7 @@ def path_errors(system: System, estimate: Estimate, paths: Paths) -> dict[str, V
     direction = estimate.own_direction(system)
     assert direction is not None and estimate.distance is not None
     found, found_distance, true, true_distance = (
-        tensor.detach().cpu().double().numpy()
-        for tensor in (direction, estimate.distance, paths.own_direction(system), paths.distance)
+        to_values(tensor) for tensor in (direction, estimate.distance, paths.own_direction(system), paths.distance)
     )
     partners = np.full(true_distance.shape, -1)
     for trial, gaps in enumerate(np.linalg.norm(true[:, :, None] - found[:, None], axis=3)):
@@ -133,7 +137,7 @@ def path_errors(system: System, estimate: Estimate, paths: Paths) -> dict[str, V
 def from_array(system: System, position: Tensor) -> Tensor:
     """A `position`, as `Estimate.position` gives it, in metres from the reference antenna: along the array, away, up.
 
-    A line cannot tell the turn about its axis, so it gets [trials, 2]: along it, and the distance from its axis.
+    A line cannot resolve rotation about its axis, so it gets [trials, 2]: along it, and the distance from its axis.
     """
     if position.shape[1] == 2:
         return position
@@ -147,7 +151,7 @@ def position_within_range(system: System, estimate: Estimate) -> Tensor:
     padded = estimate.padded(1)
     assert padded.cos_angle is not None and padded.distance is not None
     distance, farthest = padded.distance[:, 0], system.distance_range[1]
-    distance = torch.where(distance > FAR * farthest, farthest, distance)
+    distance = torch.where(distance > FAR_FIELD_RATIO * farthest, farthest, distance)
     if system.array.dimensions == 1:
         return to_position(padded.cos_angle[:, 0], distance)
     assert padded.direction is not None

@@ -19,8 +19,9 @@ from nf_torch.evaluation.bounds import Bounds
 from nf_torch.evaluation.contender import Contender
 from nf_torch.evaluation.export import export
 from nf_torch.evaluation.extras import cost_columns, position_samples, sum_rate
+from nf_torch.evaluation.metrics import to_values
 from nf_torch.evaluation.processes import Processes
-from nf_torch.evaluation.scores import Scores, score, summarise, to_values
+from nf_torch.evaluation.scores import Scores, score, summarise
 from nf_torch.evaluation.sources import Source, Trials
 from nf_torch.files.estimates import EstimateWriter, StoredEstimates
 from nf_torch.files.results import Outcome
@@ -32,7 +33,7 @@ from nf_torch.screening.tally import ScreeningWarning, Tally, summary
 from nf_torch.unfolding.base import DEFAULT_MEMORY_BUDGET_MB, batch_size
 
 Advance = Callable[[int], None]
-"""Is told how many more trials are done."""
+"""Called with the number of trials that have just finished."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Comparison:
 
     @torch.no_grad()
     def main_estimate(self, trials: Trials, snr_db: float | None) -> Estimate:
-        """What the main estimator makes of these trials, as in `measure`, whose note covers the screening."""
+        """The main estimator's estimate of these trials. Screening warnings are left to the note of `measure`."""
         main = self.contenders[0]
         with warnings.catch_warnings(action="ignore", category=ScreeningWarning):
             return main.estimate(self._pilots(trials, snr_db, main)[0], trials)
@@ -188,7 +189,7 @@ class Comparison:
     def _batch(
         self, contenders: Sequence[Contender], trials: Trials, snr_db: float | None
     ) -> tuple[Tally, list[tuple[str, Scores, Estimate | None]]]:
-        """What the screening does to these trials, which one note tells for the whole run, and their scores."""
+        """The screening's tally for these trials, which goes into the run's note, and each estimator's scores."""
         pilots = self.source.pilots(trials, snr_db)
         _, tally = contenders[0].screening.parts(pilots, Needs(all_subcarriers=False, all_measurements=False))
         shared, scored = self._without_lost(pilots), trials
@@ -205,7 +206,7 @@ class Comparison:
         snr_db: float | None,
         shared: tuple[Pilots, Tensor],
     ) -> Iterator[tuple[str, Scores, Estimate | None]]:
-        """`scored` is `trials` with the truth that counts, and `shared` the run's own `_pilots`."""
+        """`scored` is `trials` without the screened-out truth. `shared` is `_pilots` of the run's front end."""
         count = trials.stop - trials.start
         for contender in contenders:
             pilots, lost = shared if contender.front_end is None else self._pilots(trials, snr_db, contender)
@@ -220,9 +221,9 @@ class Comparison:
                     scores["sum_rate"] = to_values(sum_rate(estimate.h, h, users, snr_db))
                     if name == contenders[0].name:
                         scores["perfect_sum_rate"] = to_values(sum_rate(h, h, users, snr_db))
-                yield name, scores, estimate.map(Tensor.cpu) if self._keeps(contender) else None
+                yield name, scores, estimate.map(Tensor.cpu) if self._saves_estimates(contender) else None
 
-    def _keeps(self, contender: Contender) -> bool:
+    def _saves_estimates(self, contender: Contender) -> bool:
         computed = not isinstance(contender.estimator, StoredEstimates)
         return computed and self.folder is not None and self.source.front_end is None
 

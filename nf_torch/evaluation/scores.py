@@ -1,7 +1,6 @@
 """Scores each trial of an estimate, and sums the scores up in a row."""
 
 import numpy as np
-from torch import Tensor
 
 from nf_torch.evaluation.metrics import (
     FLOOR,
@@ -12,6 +11,7 @@ from nf_torch.evaluation.metrics import (
     nmse,
     path_errors,
     position_within_range,
+    to_values,
 )
 from nf_torch.evaluation.sources import Trials
 from nf_torch.files.results import Row
@@ -20,10 +20,6 @@ from nf_torch.physics.system import System
 
 Scores = dict[str, Values]
 """Arrays with the trials on their first axis. NaN marks what a trial does not have."""
-
-
-def to_values(tensor: Tensor) -> Values:
-    return tensor.detach().cpu().double().numpy().copy()
 
 
 def score(system: System, estimate: Estimate, trials: Trials) -> Scores:

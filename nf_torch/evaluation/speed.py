@@ -22,9 +22,9 @@ from nf_torch.files.results import Outcome, Row
 from nf_torch.unfolding.base import MEBIBYTE
 
 ROUNDS = 4
-# A job's first round goes on to further batches until it has taken this long.
+# A job's first round goes on to further batches until it has taken this many seconds.
 SECONDS = 0.6
-# A matrix product needs about this many rows to reach its full speed.
+# The rows at which a matrix product reaches its full speed.
 YARDSTICK_ROWS = 1024
 
 Work = Callable[[], object]
@@ -61,9 +61,9 @@ class Job:
 
     def time_round(self, available: int, device: torch.device | str) -> None:
         """The first round settles how many trials are timed, so that every round does the same work."""
-        most, patience = (self.trials, math.inf) if self.trials else (available, SECONDS)
+        most, time_limit = (self.trials, math.inf) if self.trials else (available, SECONDS)
         seconds, done = 0.0, 0
-        while seconds < patience and done + self.size <= most:
+        while seconds < time_limit and done + self.size <= most:
             work = self.prepare(done, done + self.size)
             start = clock(device)
             work()

@@ -38,7 +38,7 @@ class Step:
 
 
 def start_or_resume(folder: Path, fresh: Results, overwrite: bool) -> Results:
-    """What `folder` holds of this very run, or else `fresh`. Another run's results are never lost unasked."""
+    """What `folder` holds of this very run, or else `fresh`. Another run's results are lost only with `overwrite`."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"output_dir {folder} is a file; give a folder.")
     if overwrite or not (folder / "results.json").exists():

@@ -89,14 +89,14 @@ class DataFile:
             tensor = torch.from_numpy(np.array(values, torch.empty(0, dtype=dtype).numpy().dtype, order="C"))
         measured = key in ("y", "h")  # There, NaN marks what was not measured.
         if not measured and not tensor.sum().isfinite():
-            tensor = self._with_stand_ins(key, tensor, start, stop)
+            tensor = self._with_placeholders(key, tensor, start, stop)
         return tensor.conj_physical() if self.conjugate else tensor
 
-    def _with_stand_ins(self, key: str, stored: Tensor, start: int, stop: int) -> Tensor:
-        """The front ends `stored` under `key`, with the first antennas in place of NaN where nothing was measured."""
+    def _with_placeholders(self, key: str, stored: Tensor, start: int, stop: int) -> Tensor:
+        """The front ends `stored` under `key`. An unmeasured trial's NaN becomes a selection of the first antennas."""
         broken = ~stored.flatten(1).isfinite().all(1)
-        own = self._arrays[key].sizes[TRIAL] == len(self)
-        refused = broken & ~unmeasured(self._read("y", start, stop, torch.complex128)) if own else broken
+        per_trial = self._arrays[key].sizes[TRIAL] == len(self)
+        refused = broken & ~unmeasured(self._read("y", start, stop, torch.complex128)) if per_trial else broken
         if refused.any():
             trial = start + int(refused.int().argmax())
             raise InputError(f"{key} holds NaN or infinity in trial {trial}, counted from 0; remove or repair it.")

@@ -8,7 +8,7 @@ from nf_torch.errors import InputError
 
 
 def counted_from(indices: np.ndarray, num_antennas: int, given: object) -> int:
-    """Whether `indices` [trials, measurements] count from 0 or from 1: as `given`, or as they show."""
+    """Whether `indices` [trials, measurements] count from 0 or from 1: as `given`, or as their range shows."""
     if given not in (None, 0, 1):
         raise InputError(f"data.index_base is {given!r}; give 0 or 1.")
     if np.iscomplexobj(indices) or not np.array_equal(indices, indices.round()):

@@ -17,7 +17,7 @@ from nf_torch.physics.shapes import laid_out, shape_keys
 from nf_torch.physics.system import System
 
 DATA_FORMAT_VERSION = 2
-# A reader of version 1 would pass over these keys and misread the file. Files without them keep that version.
+# A reader of version 1 would ignore these keys and misread the file. Files without them keep that version.
 KEYS_OF_VERSION_2 = ("antenna_positions", "noise_covariance")
 KEYS = (
     "y",
@@ -103,13 +103,10 @@ class Contents:
         if not fits or variable.size not in (1, *variable.shape):
             wanted = " or ".join(map(str, sorted(set(lengths)))) if lengths else f"at most {LIMITS['subcarrier']:,}"
             raise InputError(f"{key} has shape {list(variable.shape)}; give a vector of length {wanted}.")
-        values = variable.read().ravel()
-        if np.iscomplex(values).any() or not np.isfinite(values).all():
-            raise InputError(f"{key} holds NaN, infinity or complex numbers; give finite real values.")
-        return values.real.astype(np.float64)
+        return _finite_reals(key, variable).ravel()
 
     def points(self, key: str, most: int) -> np.ndarray | None:
-        """At `most` so many points as float64 [points, 3], also from [3, points], if the file has them."""
+        """Up to `most` points as float64 [points, 3], also from [3, points], if the file has them."""
         variable = self.found.get(key)
         if variable is None:
             return None
@@ -121,15 +118,20 @@ class Contents:
                 f"{key} is 3 × 3, which is ambiguous. Each row is read as one point; transpose it if that is wrong."
             )
             warnings.warn(message, InputWarning, stacklevel=2)
-        values = variable.read()
-        if np.iscomplex(values).any() or not np.isfinite(values).all():
-            raise InputError(f"{key} holds NaN, infinity or complex numbers; give finite real values.")
-        return np.array((values if shape[-1] == 3 else values.T).real.reshape(-1, 3), np.float64)
+        values = _finite_reals(key, variable)
+        return (values if shape[-1] == 3 else values.T).reshape(-1, 3)
 
     def scalar(self, key: str) -> float | None:
         """A single real number, if the file has it."""
         values = self.vector(key, (1,))
         return None if values is None else float(values[0])
+
+
+def _finite_reals(key: str, variable: Variable) -> np.ndarray:
+    values = variable.read()
+    if np.iscomplex(values).any() or not np.isfinite(values).all():
+        raise InputError(f"{key} holds NaN, infinity or complex numbers; give finite real values.")
+    return values.real.astype(np.float64)
 
 
 def _listed(names: list[str]) -> str:

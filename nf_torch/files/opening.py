@@ -45,7 +45,7 @@ def open_file(
 
 
 def _reversed_axes(opened: Callable[[Orders], DataFile]) -> str | None:
-    """The options that read the file with its trials last, if it then holds together."""
+    """The options that read the file with its trials last, if its sizes then agree."""
     backwards = {key: [names[::-1]] for key, names in STANDARD.items()}
     # A combiner's rows often stay the measurements.
     for combiner in (("measurement", "antenna", TRIAL), STANDARD["combiner"][::-1]):
@@ -82,7 +82,7 @@ def _opened(
     check_sizes("h", {TRIAL: trials, "subcarrier": known["subcarrier"][0], "antenna": antennas})
     if "antenna_indices" in arrays:
         indices = arrays["antenna_indices"].read(0, trials)
-        listed = np.isfinite(indices).all(1)  # The others are judged with their trials.
+        listed = np.isfinite(indices).all(1)  # Rows with NaN are checked when their trials are read.
         base = counted_from(indices[listed] if listed.any() else indices, antennas, index_base)
     system = file_system(contents, given, tool, known["subcarrier"][0], antennas)
     system = in_fft_order(system) if options.fft_order else system
@@ -98,7 +98,7 @@ def _opened(
         _index_base=base,
         _covariance=StoredCovariance.of(covariance, trials, known["measurement"][0]) if covariance else None,
     )
-    # Most faults show in the first trial; better to meet them now than in the middle of a run.
+    # Most faults show in the first trial; raise them now, not in the middle of a run.
     if data.has_pilots:
         data.pilots(0, 1)
     if data.has_channels:
@@ -107,7 +107,7 @@ def _opened(
 
 
 def _needed(contents: Contents) -> list[str]:
-    """The keys of the arrays to read, those that settle most about the others first."""
+    """The keys of the arrays to read, in the order in which their sizes constrain the next."""
     found = contents.found
     if "y" not in found:
         if "h" not in found:

@@ -58,7 +58,7 @@ class Outcome:
 
 @dataclass
 class Results(Outcome):
-    """A run's outcome so far, with what it takes to resume or redraw it.
+    """A run's outcome so far, with all that is needed to resume or redraw it.
 
     Attributes:
         inputs: Fingerprints of the files that the run read.

@@ -10,7 +10,7 @@ from nf_torch.physics.system import System
 
 
 def user_positions(contents: Contents, system: System, trials: int) -> Tensor | None:
-    """As `Estimate.position` gives them, from `user_position` or, before a line, `los_*`, if the file has those."""
+    """As `Estimate.position` gives them, from `user_position` or, for a linear array, `los_*`. None without them."""
     array, points = system.array, contents.points("user_position", LIMITS["trial"])
     if points is not None:
         if len(points) != trials:

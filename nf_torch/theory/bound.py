@@ -44,10 +44,10 @@ class Bound(Batch):
 
 
 def _blocks(front_end: MeasurementModel, support: Support, gain: Tensor) -> Blocks:
-    silence = gain.new_zeros(1, 1, 1).expand(len(gain), gain.shape[2], front_end.num_measurements)
+    zero_pilots = gain.new_zeros(1, 1, 1).expand(len(gain), gain.shape[2], front_end.num_measurements)
     system, ones = front_end.system, torch.ones_like(support.cos_angle[:, 0])
     band = band_of(system, ones.dtype, ones.device)
-    observation = Observation(system, band, front_end, silence, ones, ones, None, torch.arange(len(ones)))
+    observation = Observation(system, band, front_end, zero_pilots, ones, ones, None, torch.arange(len(ones)))
     return gram_blocks(observation, support, gain)
 
 
@@ -56,7 +56,7 @@ def _by_path(parts: Tensor) -> Tensor:
     return torch.diag_embed(parts.movedim(-3, -1)).movedim((-2, -1), (-4, -2)).flatten(-4, -3).flatten(-2)
 
 
-def _tied(blocks: Blocks, polarisation: Tensor, moves: Tensor, amplitude: Tensor) -> Blocks:
+def _merged_polarisations(blocks: Blocks, polarisation: Tensor, basis: Tensor, amplitude: Tensor) -> Blocks:
     """The blocks of whole paths, from the `blocks` A and D of each path and label.
 
     The atoms are A p. The labels share the other parameters, which add up their derivatives. p itself has the
@@ -64,27 +64,27 @@ def _tied(blocks: Blocks, polarisation: Tensor, moves: Tensor, amplitude: Tensor
 
     Args:
         polarisation: p, [trials, paths, labels].
-        moves: [trials, paths, parameters, free], the ways in which a path's parameters can move.
+        basis: [trials, paths, parameters, free], a basis of the changes that a path's parameters allow.
         amplitude: a, [trials, groups, paths].
     """
     atoms, cross, slopes = blocks
     across = torch.linalg.eigh(polarisation[..., None] * polarisation[..., None, :].conj()).eigenvectors[..., :-1]
     p = _by_path(polarisation[..., None])[:, None]
     q = _by_path(amplitude[..., None, None] * torch.cat([across, 1j * across], -1)[:, None])
-    shared = _by_path(moves.repeat(1, 1, polarisation.shape[2], 1)).to(cross)[:, None]
+    shared = _by_path(basis.repeat(1, 1, polarisation.shape[2], 1)).to(cross)[:, None]
     cross, slopes = cross @ shared, shared.mH @ slopes @ shared
     both = torch.cat([cross, atoms @ q], 3)
     return p.mH @ atoms @ p, p.mH @ both, torch.cat([torch.cat([slopes, cross.mH @ q], 3), q.mH @ both], 2)
 
 
-def _moves(array: Array, support: Support) -> Tensor:
-    """[trials, paths, parameters, free]: the identity, but that a whole unit vector moves in two ways only."""
+def _tangent_basis(array: Array, support: Support) -> Tensor:
+    """[trials, paths, parameters, free]: a basis of parameter changes. A 3-D unit vector has only two tangents."""
     count = support.parameters().shape[2]
-    moves = torch.eye(count).to(support.direction).repeat(*support.direction.shape[:2], 1, 1)
+    basis = torch.eye(count).to(support.direction).repeat(*support.direction.shape[:2], 1, 1)
     if array.dimensions < 3:
-        return moves
-    moves[..., :3, :3] = torch.linalg.eigh(array.tangents(support.direction)).eigenvectors
-    return moves[..., 1:]
+        return basis
+    basis[..., :3, :3] = torch.linalg.eigh(array.tangents(support.direction)).eigenvectors
+    return basis[..., 1:]
 
 
 def _in_space(array: Array, direction: Tensor, covariance: Tensor) -> Tensor:
@@ -99,7 +99,7 @@ def _in_space(array: Array, direction: Tensor, covariance: Tensor) -> Tensor:
 def _inverse(information: Tensor, size: Tensor) -> Tensor:
     """The inverse, with a ridge above the rounding level of terms of this `size` [trials, parameters].
 
-    A parameter that the pilots cannot tell gets a huge variance, and adds nothing to the channel's error.
+    A parameter that the pilots do not identify gets a huge variance, and adds nothing to the channel's error.
     """
     unit = safe_divisor(size).rsqrt()
     scale = unit[:, None] * unit[..., None]
@@ -135,10 +135,13 @@ def cramer_rao_bound(pilots: Pilots, paths: Paths, gains: str = "coherent") -> B
     model = CoherentGains(paths.delay * SPEED_OF_LIGHT) if coherent else FreeGains()
     support = Support(array.confined(paths.own_direction(system)), 1 / paths.distance, model)
     polarisation = torch.ones_like(gain[..., :1]) if paths.polarisation is None else paths.polarisation
-    amplitude, moves = model.amplitudes(band_of(system, torch.float64, gain.device), gain), _moves(array, support)
+    amplitude, basis = (
+        model.amplitudes(band_of(system, torch.float64, gain.device), gain),
+        _tangent_basis(array, support),
+    )
     each = support.by_label(array.polarisations), (gain[:, :, None] * polarisation[..., None]).flatten(1, 2)
     measured, whole = (
-        _tied(_blocks(front_end, *each), polarisation, moves, amplitude)
+        _merged_polarisations(_blocks(front_end, *each), polarisation, basis, amplitude)
         for front_end in (pilots.whitened().front_end, FullArray(system))
     )
 
@@ -146,17 +149,19 @@ def cramer_rao_bound(pilots: Pilots, paths: Paths, gains: str = "coherent") -> B
     covariance = _inverse(curvature, measured[2].sum(1).diagonal(dim1=-2, dim2=-1).real) / 2
     error = channel_error(measured, whole, absorbed, covariance)
 
-    noise, dimensions, shape = pilots.noise_variance, array.dimensions, (support.num_paths, moves.shape[3])
+    noise, dimensions, shape = pilots.noise_variance, array.dimensions, (support.num_paths, basis.shape[3])
     free = covariance[:, : math.prod(shape), : math.prod(shape)].unflatten(2, shape).unflatten(1, shape)
-    own = noise[:, None, None, None] * moves @ free.diagonal(dim1=1, dim2=3).movedim(-1, 1) @ moves.mT
+    own = noise[:, None, None, None] * basis @ free.diagonal(dim1=1, dim2=3).movedim(-1, 1) @ basis.mT
     deviation = own.diagonal(dim1=-2, dim2=-1).sqrt()
-    turning = _in_space(array, support.direction, own[..., :dimensions, :dimensions])
-    components = turning.diagonal(dim1=-2, dim2=-1).clamp_min(0)
+    direction_covariance = _in_space(array, support.direction, own[..., :dimensions, :dimensions])
+    components = direction_covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0)
     return Bound(
         nmse=noise * error / channel_energy(whole, amplitude),
         cos_angle_std=deviation[..., 0],
         angle_std=components.sum(-1).sqrt(),
         distance_std=deviation[..., dimensions] * paths.distance**2,
         direction_std=None if system.antenna_positions is None else components.sqrt(),
-        principal_angle_std=None if dimensions == 1 else torch.linalg.eigvalsh(turning)[..., 1:].clamp_min(0).sqrt(),
+        principal_angle_std=None
+        if dimensions == 1
+        else torch.linalg.eigvalsh(direction_covariance)[..., 1:].clamp_min(0).sqrt(),
     )

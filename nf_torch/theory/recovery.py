@@ -19,7 +19,7 @@ def rip_bound(mu: Tensor | float, num_paths: int = 1) -> Tensor:
 
         \delta_{L+1} < \frac{\mu}{2} + c - \sqrt{\frac{\mu^2}{4} + (c + 1) \mu}, \qquad c = \frac{1}{1 + \sqrt{L}}
 
-    `mu` comes from `interference_ratio`. At 0 or less, the theorem promises nothing.
+    `mu` comes from `interference_ratio`. At 0 or less, the theorem gives no guarantee.
     """
     mu, plain = torch.as_tensor(mu, dtype=torch.float64), 1 / (1 + math.sqrt(num_paths))
     return mu / 2 + plain - (mu**2 / 4 + (plain + 1) * mu).sqrt()

@@ -1,4 +1,4 @@
-"""Steps 4 to 9 of clause 7.5, by Sionna: large-scale parameters, clusters and their rays. Only this file knows it."""
+"""Steps 4 to 9 of clause 7.5, by Sionna: large-scale parameters, clusters and their rays. Only this file imports it."""
 
 import importlib.util
 from collections.abc import Iterator

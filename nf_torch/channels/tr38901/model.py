@@ -10,7 +10,7 @@ from torch import Tensor
 from nf_torch.channels.base import ChannelModel, unit_power_factor
 from nf_torch.channels.paths import Channels
 from nf_torch.channels.polarisation import coupling
-from nf_torch.channels.rays import Rays, centred_positions, direction_of, user_position
+from nf_torch.channels.rays import MOST_AZIMUTH, Rays, centred_positions, direction_of, user_position
 from nf_torch.channels.tr38901 import release19
 from nf_torch.channels.tr38901.environments import ENVIRONMENTS
 from nf_torch.channels.tr38901.far_field import Clusters, check_installed, draw_clusters
@@ -20,8 +20,7 @@ from nf_torch.physics.system import SPEED_OF_LIGHT, System
 from nf_torch.tensors import phasor, scaled
 
 CARRIERS = (0.5e9, 100e9)
-HALF_SECTOR = math.pi / 3
-# Sionna draws this many users in about the time of one. A trial is always drawn with the same others, and
+# The users in one call to Sionna, which takes about as long as for one. Trials are drawn in fixed blocks, so
 # changing the number would change every seed's channels.
 USERS_PER_DRAW = 32
 # Table 7.5-5: the sub-cluster of each ray of the two strongest clusters, and their delays in units of c_DS.
@@ -104,7 +103,7 @@ class TR38901(ChannelModel):
                 f"{farthest:g} m; extend it."
             )
         distance = torch.tensor(rng.uniform(low, high, USERS_PER_DRAW))
-        azimuth = torch.tensor(rng.uniform(-HALF_SECTOR, HALF_SECTOR, USERS_PER_DRAW))
+        azimuth = torch.tensor(rng.uniform(-MOST_AZIMUTH, MOST_AZIMUTH, USERS_PER_DRAW))
         return distance[:, None] * direction_of(azimuth, -(environment.drop / distance).asin())
 
     def _rays_of(self, system: System, users: Tensor, rng: np.random.Generator) -> Rays:

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.channels.paths import Paths
-from nf_torch.evaluation.metrics import Values
-from nf_torch.evaluation.scores import to_values
+from nf_torch.evaluation.metrics import Values, to_values
 from nf_torch.fitting.delays import delay_grid
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.steering import sum_of_paths
@@ -55,7 +54,7 @@ def antenna_places(system: System) -> Values:
 
 
 def _unit(direction: Values) -> Values:
-    """[paths, 3] from [paths, dimensions], on the side that the array faces if it cannot tell."""
+    """[paths, 3] from [paths, dimensions], on the side that the array faces where the array cannot resolve the side."""
     unit = np.pad(direction, ((0, 0), (0, 3 - direction.shape[1])))
     if direction.shape[1] < 3:
         unit[:, 2] = np.sqrt((1 - np.square(direction).sum(1)).clip(0))
@@ -95,8 +94,8 @@ def found_marks(system: System, estimate: Estimate) -> Marks:
         level = to_values(gain.norm(dim=1))
         used, amplitude = used & (level > 0), amplitude * level[:, None] / (level.max() or 1)
         if system.num_subcarriers > 1:
-            travel = delay_grid(system, 4, torch.float64, gain.device).strongest(gain / (level.max() or 1))
-            delay = np.where(np.isnan(delay), to_values(travel) / SPEED_OF_LIGHT, delay)
+            delay_m = delay_grid(system, 4, torch.float64, gain.device).strongest(gain / (level.max() or 1))
+            delay = np.where(np.isnan(delay), to_values(delay_m) / SPEED_OF_LIGHT, delay)
     covariance = _covariance(system, estimate, unit, distance, distance_std)
     return Marks(*(each[used] for each in (unit, distance, delay, amplitude, distance_std, covariance)))
 

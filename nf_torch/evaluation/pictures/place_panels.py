@@ -17,7 +17,9 @@ LABELS = ("Along the array (m)", "Up (m)", "Away from the array (m)")
 POWER = "Power (dB from the strongest path)"
 FLOOR_DB = -40
 ARRAY = "#225ea8"
-SIGMAS = math.sqrt(-2 * math.log(0.05))  # Of the ellipse that holds 95% of a Gaussian.
+SIGMAS = math.sqrt(
+    -2 * math.log(0.05)
+)  # The radius, in standard deviations, of the ellipse that holds 95% of a Gaussian.
 
 
 def _decibels(amplitude: Values) -> Values:

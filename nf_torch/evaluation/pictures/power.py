@@ -12,15 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.evaluation.metrics import Values
+from nf_torch.evaluation.metrics import Values, to_values
 from nf_torch.evaluation.pictures.marks import antenna_places
-from nf_torch.evaluation.scores import to_values
 from nf_torch.fitting.delays import DelayGrid, delay_grid
 from nf_torch.physics.geometry import path_difference_at
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
 from nf_torch.tensors import phasor, power
 
-MOST_PRODUCTS = 3e9  # For one map. An array that needs more is shown by a part of it.
+MOST_PRODUCTS = 3e9  # Multiplications for one map. A larger array is shown by a subarray.
 NUMBERS_AT_ONCE = 2**20
 FEWEST_DIRECTIONS = 49
 
@@ -122,9 +121,9 @@ class Scan:
         # A taper across the band keeps a strong path's side lobes from hiding later ones.
         across = (offsets - (offsets.max() + offsets.min()) / 2) / (self.system.occupied_bandwidth or 1)
         fields = fields * torch.tensor(0.6 + 0.4 * np.cos(2 * np.pi * across)).float()[:, None]
-        heard = fields[..., self.antennas].ne(0).any(1).any(0).numpy()
-        fields, places = fields[..., self.antennas[heard]], torch.tensor(self._places[heard]).float()
-        labels = self.system.array.labels[self.antennas[heard]]
+        has_signal = fields[..., self.antennas].ne(0).any(1).any(0).numpy()
+        fields, places = fields[..., self.antennas[has_signal]], torch.tensor(self._places[has_signal]).float()
+        labels = self.system.array.labels[self.antennas[has_signal]]
 
         along, up = (torch.tensor(each).float() for each in self.cosines)
         cells = (up[:, None].square() + along.square() <= 1 + 1e-6).nonzero()

@@ -11,12 +11,12 @@ from nf_torch.evaluation.pictures.trial import Trial
 
 POWER = "Power (dB from the pilots' peak)"
 ALONG = r"Direction along the array, $\cos\theta$"
-STANDS_OUT = 300  # A delay counts as empty if the peak has so many times its power.
+DYNAMIC_RANGE = 300  # The peak power over that of a delay which counts as empty.
 MARGIN = 18  # Delay steps that are shown beyond the first and the last path.
 
 
 def power_rows(trial: Trial) -> list[str]:
-    """What stands against the direction along the array, in each row of panels."""
+    """The quantity on the vertical axis of each row of panels."""
     rows = ["delay"] * (trial.system.num_subcarriers > 1) + ["up"] * (trial.system.array.dimensions > 1)
     return rows or ["power"]
 
@@ -39,7 +39,7 @@ def _wrapped(trial: Trial, delays: Values) -> Values:
     profile = trial.maps["Pilots"].by_delay.max(1)
     reach = min(MARGIN, len(profile) // 8)
     nearby = np.max([np.roll(profile, shift) for shift in range(-reach, reach + 1)], 0)
-    quiet = np.flatnonzero(nearby <= max(2 * nearby.min(), profile.max() / STANDS_OUT))
+    quiet = np.flatnonzero(nearby <= max(2 * nearby.min(), profile.max() / DYNAMIC_RANGE))
     start = trial.scan.delays[1] * (quiet[-1] + 0.5) - period
     if quiet[-1] < profile.argmax() < 0.75 * len(profile):  # Only a peak just before zero is shown as negative.
         start += period
@@ -47,10 +47,10 @@ def _wrapped(trial: Trial, delays: Values) -> Values:
 
 
 def _delay_window(trial: Trial) -> np.ndarray:
-    """The indices of the delays to show, in order: around the paths, and whatever else stands out."""
+    """The indices of the delays to show, in order: around the paths, and any other strong delay."""
     delays, profile = _wrapped(trial, trial.scan.delays), trial.maps["Pilots"].by_delay.max(1)
     order = delays.argsort()
-    strong = delays[profile > max(profile.max() / STANDS_OUT, 2 * np.quantile(profile, 0.25))]
+    strong = delays[profile > max(profile.max() / DYNAMIC_RANGE, 2 * np.quantile(profile, 0.25))]
     shown = np.concatenate([strong, *(_wrapped(trial, _places(trial, each)[1]) for each in (trial.found, trial.true))])
     steps = np.searchsorted(delays[order], shown[np.isfinite(shown)])
     return order[max(steps.min() - MARGIN, 0) : steps.max() + MARGIN] if len(steps) else order

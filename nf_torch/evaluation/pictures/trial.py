@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.evaluation.metrics import Values, decibels, from_array, nmse
+from nf_torch.evaluation.metrics import Values, decibels, from_array, nmse, to_values
 from nf_torch.evaluation.pictures.marks import Marks, found_marks, paths_alone, true_marks
 from nf_torch.evaluation.pictures.power import PowerMap, Scan
-from nf_torch.evaluation.scores import to_values
 from nf_torch.evaluation.sources import Trials
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
@@ -42,8 +41,8 @@ def _finite(signal: Tensor) -> Tensor:
     return torch.where(signal.isfinite(), signal, 0).to(torch.complex128)
 
 
-def _left(pilots: Pilots, h: Tensor) -> Pilots:
-    """y - Φ `h`, whitened. A measurement that is missing leaves nothing."""
+def _residual(pilots: Pilots, h: Tensor) -> Pilots:
+    """y - Φ `h`, whitened. It is 0 at a missing measurement."""
     # An exact zero is an unused subcarrier or a dead antenna, and no measurement.
     y = _finite(pilots.y - pilots.front_end.measure(_finite(h))) * (pilots.y != 0)
     return Pilots(y, pilots.front_end, pilots.noise_variance, colour=pilots.colour).whitened()
@@ -76,7 +75,7 @@ def describe(pilots: Pilots, estimate: Estimate, truth: Trials) -> Trial:
 
     predicted = {"Pilots": torch.zeros_like(estimate.h), "Left after the paths": paths_alone(system, estimate)}
     predicted["Left after the estimate"] = estimate.h
-    left = {name: _left(pilots, part) for name, part in predicted.items() if part is not None}
+    left = {name: _residual(pilots, part) for name, part in predicted.items() if part is not None}
     operator = left["Pilots"].front_end.operator
     weights = operator.antenna_power(left["Pilots"].y)[0]
     observed = to_values(weights) > 0

@@ -1,4 +1,4 @@
-"""Lists the variables of each kind of file, from headers alone. Each library is imported when its file comes.
+"""Lists the variables of each kind of file, from headers alone. Each library is imported on first use.
 
 A variable's `fetch` is a `partial` of a module's function and holds no open file, so that it can be pickled.
 """

@@ -1,6 +1,14 @@
 """MATLAB's v5 to v7 files: numbers, sparse matrices and structs. Anything else is listed and passed over.
 
-scipy cannot list a file that holds a MATLAB object, and a damaged type code can crash its interpreter.
+SciPy detects the version, reads v4, expands sparse matrices and writes. This reader is for what its v5 reader cannot do
+safely (seen in SciPy 1.17):
+
+- Damage: one wrong type code, length or sparse index ends the process with a segmentation fault.
+- Memory: `loadmat` inflates as many bytes as an inner tag claims, before it compares them with the shape.
+- Listing: `whosmat` raises on a MATLAB object beside good data, and shows neither a struct's fields nor whether
+  numbers are complex.
+
+Any element may be the damaged one, so each is checked here. A checked element is a plain buffer, which NumPy views.
 
 After a header, the file is a row of elements: a type code, a length and that many bytes. A matrix is an element whose
 bytes are such a row again: its flags, its shape, its name, and then its numbers or its fields. v7 compresses each
@@ -20,7 +28,7 @@ from nf_torch.files.containers.sparse import dense
 from nf_torch.files.variables import NOT_NUMBERS, Part, Variable, from_parts
 
 FILE_HEADER_BYTES, TAG_BYTES = 128, 8
-# Listing reads this much of a variable. Shorter ones are thereby held to their checksum, names included.
+# Listing reads this much of a variable. That verifies the checksum of a shorter one, which covers its name.
 PREVIEW_BYTES = 2**20
 # Type codes of elements.
 STORED_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
@@ -152,6 +160,6 @@ def list_v5(path: Path) -> list[Variable]:
             if file.seek(offset + TAG_BYTES + length) > size:
                 raise ValueError("its last variable is cut short")
             matrix = _Matrix.of(_body(path, order, offset, preview=True), order)
-            if matrix.name:  # The one without a name holds the insides of objects.
+            if matrix.name:  # The one without a name holds the data of MATLAB objects.
                 variables += _variables(path, matrix.name, matrix, partial(_body, path, order, offset), order)
     return variables

@@ -33,7 +33,7 @@ def _load(path: Path, mapped: bool) -> Any:
 
 
 def _can_be_mapped(path: Path) -> bool:
-    """Whether it is an uncompressed archive. This also tests the checksums, which torch passes over."""
+    """Whether it is an uncompressed archive. This also tests the checksums, which torch ignores."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":
             return False
@@ -47,7 +47,7 @@ def _can_be_mapped(path: Path) -> bool:
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:
-    """Also from the types that NumPy lacks, such as bfloat16."""
+    """As a dense array, also from the types that NumPy lacks, such as bfloat16."""
     if tensor.is_complex() or tensor.is_floating_point():
         single = torch.complex64 if tensor.is_complex() else torch.float32
         tensor = tensor.to(single) if tensor.dtype.itemsize < single.itemsize else tensor
