@@ -9,7 +9,7 @@ import numpy as np
 import nf_torch as nf
 from nf_torch.channels.base import ChannelModel
 from nf_torch.diagnosis.misfit import warn_of_misfit
-from nf_torch.files.options import Options
+from nf_torch.files.dataset import Options
 
 # For each kind of file: its channels, the numbers of antennas, and whether a combiner halves them.
 KINDS: dict[str, tuple[Callable[[np.random.Generator], ChannelModel], list[int], bool]] = {

@@ -11,7 +11,13 @@ from nf_torch.channels.base import ChannelModel, unit_power_factor
 from nf_torch.channels.paths import Channels
 from nf_torch.channels.polarisation import coupling
 from nf_torch.channels.rays import MOST_AZIMUTH, MOST_ELEVATION, Rays, centred_positions
-from nf_torch.errors import InputError, check_count, check_positive, check_positive_range, check_range
+from nf_torch.errors import (
+    check_count,
+    check_positive,
+    check_positive_range,
+    check_probability,
+    check_range,
+)
 from nf_torch.physics.limits import MOST_CLUSTERS
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
 from nf_torch.tensors import scaled
@@ -62,8 +68,9 @@ class Clustered(ChannelModel):
             if name != "distance_range" or self.distance_range is not None:
                 check_positive_range(f"scenario.{name}", vars(self)[name])
         for name in ("ray_spread_db", "antenna_error", "los_probability", "blockage_probability"):
-            if check_positive(f"scenario.{name}", vars(self)[name], or_zero=True) > 1 and "probability" in name:
-                raise InputError(f"scenario.{name} is {vars(self)[name]}; give a probability from 0 to 1.")
+            check_positive(f"scenario.{name}", vars(self)[name], or_zero=True)
+            if "probability" in name:
+                check_probability(f"scenario.{name}", vars(self)[name])
 
     @property
     def summary(self) -> str:
@@ -81,10 +88,8 @@ class Clustered(ChannelModel):
     ) -> torch.Tensor:
         """[1, subcarriers, antennas]. Cluster 0 is the direct path."""
         count = 1 + int(rng.integers(2, self.max_clusters + 1))
-        delay_spread, distance = (
-            _log_uniform(rng, self.delay_spread),
-            rng.uniform(*(self.distance_range or system.distance_range)),
-        )
+        delay_spread = _log_uniform(rng, self.delay_spread)
+        distance = rng.uniform(*(self.distance_range or system.distance_range))
         angle_spread, cluster_spread = (
             math.radians(_log_uniform(rng, each)) for each in (self.angle_spread_deg, self.cluster_spread_deg)
         )

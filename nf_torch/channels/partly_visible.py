@@ -66,7 +66,7 @@ class PartlyVisible(ChannelModel):
         rays = Rays.cat([self._trial(system, positions, generator) for generator in generators])
         strongest = (power(rays.gain[..., 0]) * rays.visibility.square().sum(2)).argmax(1)
         user = user_position(system, pick(rays.direction[:, :, 0] * rays.distance[..., None], strongest))
-        h = rays.map(lambda tensor: tensor.to(device)).channel(system, dtype)
+        h = rays.to(device).channel(system, dtype)
         return Channels(scaled(h, unit_power_factor(h)), None, user.to(device, dtype.to_real()))
 
     def _trial(self, system: System, positions: Tensor, rng: np.random.Generator) -> Rays:

@@ -30,6 +30,7 @@ TEXT_KEYS = re.compile(
 )
 # torch raises a plain RuntimeError when the CPU's memory runs out.
 OUT_OF_MEMORY = re.compile("can't allocate memory|not enough memory|out of memory")
+USER_ERRORS = (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError, OSError)
 INTERRUPTED, PIPE_CLOSED = 130, 141
 
 
@@ -90,15 +91,7 @@ def _short_errors(*more: type[Exception]) -> Iterator[None]:
     except BrokenPipeError:  # The reader, such as head, has all that it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(PIPE_CLOSED)
-    except (
-        InputError,
-        HydraException,
-        OmegaConfBaseException,
-        yaml.YAMLError,
-        UnicodeDecodeError,
-        OSError,
-        *more,
-    ) as error:
+    except (*USER_ERRORS, *more) as error:
         sys.exit(f"error: {one_line(error)}")
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)

@@ -10,10 +10,9 @@ from nf_torch.diagnosis.misfit import TRIALS, warn_of_misfit
 from nf_torch.diagnosis.truth import warn_of_other_truth
 from nf_torch.errors import check_choice, check_flag
 from nf_torch.files.axes import STANDARD, axis_names
-from nf_torch.files.dataset import DataFile
+from nf_torch.files.dataset import DataFile, Options
 from nf_torch.files.layout import Contents, given_system
 from nf_torch.files.opening import open_file
-from nf_torch.files.options import Options
 from nf_torch.files.presets import PRESETS, Preset
 from nf_torch.physics.architectures import FullArray
 from nf_torch.physics.pilots import Pilots

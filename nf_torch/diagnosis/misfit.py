@@ -22,7 +22,7 @@ from nf_torch.diagnosis.reading import QUICK_PATHS, Reading, explained, measured
 from nf_torch.diagnosis.receivers import antenna_errors, chain_errors
 from nf_torch.diagnosis.slips import COMPLEXITY_PENALTY, SLIPS, Slip
 from nf_torch.errors import InputError, InputWarning
-from nf_torch.files.options import Options
+from nf_torch.files.dataset import Options
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import peak_amplitude, where_true
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from nf_torch.calibration.start import field_share, strongest_field
 from nf_torch.diagnosis.evidence import beats_complexity_penalty, one_path_fits_better
 from nf_torch.diagnosis.reading import Reading, explained
+from nf_torch.files.dataset import Options
 from nf_torch.files.layout import in_fft_order
-from nf_torch.files.options import Options
 from nf_torch.physics.measurement import MeasurementModel
 from nf_torch.physics.operators import Combiner
 from nf_torch.physics.pilots import Pilots

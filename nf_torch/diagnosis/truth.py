@@ -8,7 +8,7 @@ from torch import Tensor
 from nf_torch.diagnosis.reading import Reading, finite, measured
 from nf_torch.diagnosis.slips import combiner
 from nf_torch.errors import InputWarning
-from nf_torch.files.options import Options
+from nf_torch.files.dataset import Options
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import energy
 

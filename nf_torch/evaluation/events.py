@@ -8,7 +8,7 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
 from nf_torch.files.estimates import file_stem
-from nf_torch.files.results import Results
+from nf_torch.files.results import Results, grouped
 
 SHOWN = (
     "nmse_db",
@@ -39,12 +39,12 @@ def write_events(results: Results, folder: Path, pictures: dict[int, Path]) -> N
     swept, values = results.config["sweep"]["key"], results.config["sweep"]["values"]
     whole_numbers = all(isinstance(value, Real) and value == round(value) for value in values)
     rows = results.rows + results.bounds
-    for name in dict.fromkeys(row["estimator"] for row in rows):
+    for name, members in grouped(rows).items():
         with SummaryWriter(str(folder / file_stem(name)), filename_suffix=SUFFIX) as writer:
             writer.add_text("config", f"```\n{json.dumps(results.config, indent=1)}\n```")
             for trial, path in pictures.items() if name == rows[0]["estimator"] else ():
                 writer.add_image(f"pictures/trial_{trial}", _image(path), dataformats="HWC")
-            for row in (row for row in rows if row["estimator"] == name):
+            for row in members:
                 if swept:
                     step = round(row[swept]) if whole_numbers else values.index(row[swept])
                     axis = f"against_{swept}" + ("" if row.get("snr_db") is None else f"_at_{row['snr_db']:g}_dB")

@@ -7,14 +7,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from nf_torch.evaluation.style import line_style, new_figure
-from nf_torch.files.results import Results, Row
-
-
-def _grouped(rows: list[Row]) -> dict[str, list[Row]]:
-    groups: dict[str, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(row["estimator"], []).append(row)
-    return groups
+from nf_torch.files.results import Results, Row, grouped
 
 
 def coherence_maps(results: Results) -> tuple[Figure, list[Row]]:
@@ -25,7 +18,7 @@ def coherence_maps(results: Results) -> tuple[Figure, list[Row]]:
         "W": ("W: all columns at the nearest distance", r"$\cos\theta$"),
         "D": ("D: all columns at broadside", "r (m)"),
     }
-    for place, (name, cells) in enumerate(_grouped(rows).items(), 1):
+    for place, (name, cells) in enumerate(grouped(rows).items(), 1):
         grid = sorted({cell["p"] for cell in cells})
         values = np.reshape([cell["correlation"] for cell in cells[-(len(grid) ** 2) :]], (len(grid), -1))
         axes = figure.add_subplot(1, 2, place)
@@ -42,7 +35,7 @@ def position_maps(results: Results) -> tuple[Figure, list[Row]]:
     rows = [row for row in results.samples if row.get("true_x") is not None]
     keys = ("snr_db", results.config["sweep"]["key"])
     rows = [row for row in rows if all(row.get(key) == rows[-1].get(key) for key in keys)]
-    groups = _grouped(rows)
+    groups = grouped(rows)
     # Positions in three dimensions are shown from above, and as the array sees them.
     views = {"y": "Away (m)", "z": "Up (m)"} if rows and rows[0].get("true_z") is not None else {"y": "Away (m)"}
     lines = max(1, (len(groups) * len(views) + 1) // 2)
@@ -67,10 +60,10 @@ def accuracy_against_time(results: Results) -> tuple[Figure, list[Row]]:
     rows = [row for row in results.rows if row.get("nmse_db") is not None]
     figure = new_figure()
     axes = figure.add_subplot()
-    for name, cells in _grouped(rows).items():
+    for name, cells in grouped(rows).items():
         style = {**line_style(name), "linestyle": "", "markersize": 7}
         axes.plot([cell["ms_per_estimate"] for cell in cells], [cell["nmse_db"] for cell in cells], **style)
-    for row in _grouped(results.bounds).get("yardstick", [])[:1]:
+    for row in grouped(results.bounds).get("yardstick", [])[:1]:
         axes.axvline(row["ms_per_estimate"], **line_style("yardstick"))
     axes.set(xscale="log", xlabel="Time per estimate (ms)", ylabel="NMSE (dB)")
     if rows:

@@ -6,7 +6,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from nf_torch.files.results import Results, Row
+from nf_torch.files.results import Results, Row, grouped
 
 
 def _cell(row: Row, key: str, style: str) -> str:
@@ -71,10 +71,7 @@ def results_table(results: Results) -> Table:
     table.add_column("estimator", no_wrap=True)
     for heading, _, _ in columns:
         table.add_column(heading, justify="right", no_wrap=True)
-    points: dict[tuple[str, ...], list[Row]] = {}
-    for row in rows:
-        points.setdefault(tuple(label(row.get(key)) for key in keys), []).append(row)
-    for point, members in points.items():
+    for point, members in grouped(rows, lambda row: tuple(label(row.get(key)) for key in keys)).items():
         for row in members:
             cells = [_cell(row, key, style) for _, key, style in columns]
             table.add_row(*map(Text, [*point, row["estimator"], *cells]))

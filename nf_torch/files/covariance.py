@@ -1,27 +1,12 @@
-"""A file's noise variance and covariance: one for all trials, or one for each."""
+"""A file's noise covariance: one for all trials, or one for each."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from nf_torch.errors import InputError
-from nf_torch.files.layout import Contents
 from nf_torch.files.variables import Variable
 from nf_torch.physics.limits import MOST_NUMBERS_PER_TRIAL
-
-
-def stored_variance(contents: Contents, trials: int) -> np.ndarray | None:
-    """The file's noise variance, [1 or trials]. One of several may be NaN, which `Pilots` allows in a lost trial."""
-    key = "noise_variance"
-    variable = contents.found.get(key)
-    if variable is None or trials == 1 or variable.size != trials:
-        return contents.vector(key, (1, trials))
-    values = variable.read()
-    finite = np.isfinite(values)
-    known = replace(variable, streamed=True, fetch=lambda _: np.where(finite, values, 0))
-    checked = replace(contents, found={key: known}).vector(key, (1, trials))
-    assert checked is not None
-    return np.where(finite.ravel(), checked, np.nan)
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,24 @@ from nf_torch.errors import InputError
 from nf_torch.files.axes import SHARED, TRIAL, Arranged
 from nf_torch.files.covariance import StoredCovariance
 from nf_torch.files.indices import mask_of
-from nf_torch.files.options import Options
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.noise import Colour
 from nf_torch.physics.pilots import Pilots, unmeasured, without_unmeasured
+from nf_torch.physics.response import Calibration
+from nf_torch.physics.shapes import Listing
 from nf_torch.physics.system import System
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keys under `data.` that the file was read with, how its preset numbers a panel, and its `calibration`."""
+
+    conjugate: bool = False
+    conjugate_combiner: bool = False
+    fft_order: bool = False
+    listing: Listing = field(default_factory=Listing)
+    combiner_axes: tuple[str, ...] = ()
+    calibration: Calibration | None = None
 
 
 @dataclass(frozen=True)

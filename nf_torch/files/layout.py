@@ -94,8 +94,8 @@ class Contents:
             f"name the variable with data.keys.{key.split()[0]}=NAME{remedy}."
         )
 
-    def vector(self, key: str, lengths: tuple[int, ...] | None = None) -> np.ndarray | None:
-        """A real row or column as float64 [length], if the file has it."""
+    def vector(self, key: str, lengths: tuple[int, ...] | None = None, lost_trials: bool = False) -> np.ndarray | None:
+        """A real row or column as float64 [length], if the file has it. `lost_trials` allows NaN if length > 1."""
         variable = self.found.get(key)
         if variable is None:
             return None
@@ -103,7 +103,7 @@ class Contents:
         if not fits or variable.size not in (1, *variable.shape):
             wanted = " or ".join(map(str, sorted(set(lengths)))) if lengths else f"at most {LIMITS['subcarrier']:,}"
             raise InputError(f"{key} has shape {list(variable.shape)}; give a vector of length {wanted}.")
-        return _finite_reals(key, variable).ravel()
+        return _reals(key, variable, allow_nan=lost_trials and variable.size > 1).ravel()
 
     def points(self, key: str, most: int) -> np.ndarray | None:
         """Up to `most` points as float64 [points, 3], also from [3, points], if the file has them."""
@@ -118,7 +118,7 @@ class Contents:
                 f"{key} is 3 × 3, which is ambiguous. Each row is read as one point; transpose it if that is wrong."
             )
             warnings.warn(message, InputWarning, stacklevel=2)
-        values = _finite_reals(key, variable)
+        values = _reals(key, variable)
         return (values if shape[-1] == 3 else values.T).reshape(-1, 3)
 
     def scalar(self, key: str) -> float | None:
@@ -127,11 +127,12 @@ class Contents:
         return None if values is None else float(values[0])
 
 
-def _finite_reals(key: str, variable: Variable) -> np.ndarray:
+def _reals(key: str, variable: Variable, allow_nan: bool = False) -> np.ndarray:
     values = variable.read()
-    if np.iscomplex(values).any() or not np.isfinite(values).all():
+    finite = np.isfinite(values)
+    if np.iscomplex(values[finite]).any() or not (allow_nan or finite.all()):
         raise InputError(f"{key} holds NaN, infinity or complex numbers; give finite real values.")
-    return values.real.astype(np.float64)
+    return np.where(finite, values.real.astype(np.float64), np.nan)
 
 
 def _listed(names: list[str]) -> str:

@@ -10,11 +10,10 @@ import numpy as np
 
 from nf_torch.errors import InputError, check_count
 from nf_torch.files.axes import SHARED, STANDARD, TRIAL, Orders, arrange, option
-from nf_torch.files.covariance import StoredCovariance, stored_variance
-from nf_torch.files.dataset import DataFile
+from nf_torch.files.covariance import StoredCovariance
+from nf_torch.files.dataset import DataFile, Options
 from nf_torch.files.indices import counted_from
 from nf_torch.files.layout import Contents, check_sizes, file_system, in_fft_order, placed_antennas
-from nf_torch.files.options import Options
 from nf_torch.files.presets import Preset
 from nf_torch.files.users import user_positions
 
@@ -94,7 +93,7 @@ def _opened(
         conjugate=options.conjugate,
         _options=options,
         _arrays=arrays,
-        _noise_variance=stored_variance(contents, trials) if "y" in arrays else None,
+        _noise_variance=contents.vector("noise_variance", (1, trials), lost_trials=True) if "y" in arrays else None,
         _index_base=base,
         _covariance=StoredCovariance.of(covariance, trials, known["measurement"][0]) if covariance else None,
     )

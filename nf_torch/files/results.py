@@ -4,7 +4,7 @@ import csv
 import json
 import math
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -91,6 +91,11 @@ class Results(Outcome):
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{path} is damaged or was not written by nf_torch; use another folder.") from None
         raise InputError(f"{path} was written by a newer nf_torch; upgrade to read it.")
+
+
+def grouped(rows: list[Row], key: Callable[[Row], Any] = lambda row: row["estimator"]) -> dict[Any, list[Row]]:
+    """The rows with each value of `key`, in order of first appearance."""
+    return {value: [row for row in rows if key(row) == value] for value in dict.fromkeys(map(key, rows))}
 
 
 def _plain(value: Any) -> Any:

@@ -13,7 +13,7 @@ from helpers import clean_arrays
 import nf_torch as nf
 from nf_torch.diagnosis.misfit import warn_of_misfit
 from nf_torch.files.checkpoint import describe, write_checkpoint
-from nf_torch.files.options import Options
+from nf_torch.files.dataset import Options
 from nf_torch.files.presets import PRESETS
 from nf_torch.physics.response import Calibration
 from nf_torch.unfolding.trained_range import TrainedRange

@@ -69,7 +69,7 @@ class TR38901(ChannelModel):
 
     def _draw_trials(self, system: System, draws: Draws, dtype: torch.dtype, device: torch.device) -> Channels:
         rays, users = self.rays(system, draws)
-        h = rays.map(lambda tensor: tensor.to(device)).channel(system, dtype)
+        h = rays.to(device).channel(system, dtype)
         position = user_position(system, users).to(device, dtype.to_real()) if self.los else None
         return Channels(scaled(h, unit_power_factor(h)), None, position)
 

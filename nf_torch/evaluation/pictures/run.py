@@ -1,6 +1,5 @@
 """The pictures of a run: its main estimator on the first trials, at one point."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 from nf_torch.evaluation.pictures.trial import describe
@@ -15,17 +14,13 @@ def picture_paths(folder: Path, count: int) -> dict[int, Path]:
     return {index: folder / f"trial_{index}.png" for index in range(count)}
 
 
-def _nearest_to_usual(snrs: Sequence[float | None]) -> float | None:
-    return min(snrs, key=lambda snr_db: abs((snr_db or 0) - USUAL_SNR_DB))
-
-
 def draw_pictures(step: Step, paths: dict[int, Path]) -> None:
     """Estimate these trials once more and draw each to its file. Only a comparison has estimates to draw."""
     if not paths or not isinstance(task := step.build(), Comparison):
         return
     from nf_torch.evaluation.pictures.figure import draw_trial  # Slow to import.
 
-    main, snr_db = task.contenders[0], _nearest_to_usual(step.snrs)
+    main, snr_db = task.contenders[0], min(step.snrs, key=lambda snr_db: abs((snr_db or 0) - USUAL_SNR_DB))
     point = [f"{key}={value}" for key, value in step.labels.items()]
     point += [] if snr_db is None else [f"SNR {snr_db:g} dB"]
     for index, path in paths.items():

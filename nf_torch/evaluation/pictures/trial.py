@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nf_torch.diagnosis.reading import finite
 from nf_torch.evaluation.metrics import Values, decibels, from_array, nmse, to_values
 from nf_torch.evaluation.pictures.marks import Marks, found_marks, paths_alone, true_marks
 from nf_torch.evaluation.pictures.power import PowerMap, Scan
@@ -38,7 +39,7 @@ class Trial:
 
 def _finite(signal: Tensor) -> Tensor:
     """In double precision, with 0 for NaN and infinity."""
-    return torch.where(signal.isfinite(), signal, 0).to(torch.complex128)
+    return finite(signal).to(torch.complex128)
 
 
 def _residual(pilots: Pilots, h: Tensor) -> Pilots:
