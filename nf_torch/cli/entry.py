@@ -21,7 +21,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from nf_torch.cli.config import Composer
-from nf_torch.cli.headers import NO_HEADER, tolerant_headers
+from nf_torch.cli.headers import NO_HEADER, register_plugins
 from nf_torch.errors import InputError, InputWarning
 from nf_torch.files.bundled import bundled
 
@@ -30,6 +30,7 @@ TEXT_KEYS = re.compile(
 )
 # torch raises a plain RuntimeError when the CPU's memory runs out.
 OUT_OF_MEMORY = re.compile("can't allocate memory|not enough memory|out of memory")
+USER_ERRORS = (InputError, HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError, OSError)
 INTERRUPTED, PIPE_CLOSED = 130, 141
 
 
@@ -90,15 +91,7 @@ def _short_errors(*more: type[Exception]) -> Iterator[None]:
     except BrokenPipeError:  # The reader, such as head, has all that it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(PIPE_CLOSED)
-    except (
-        InputError,
-        HydraException,
-        OmegaConfBaseException,
-        yaml.YAMLError,
-        UnicodeDecodeError,
-        OSError,
-        *more,
-    ) as error:
+    except (*USER_ERRORS, *more) as error:
         sys.exit(f"error: {one_line(error)}")
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
@@ -117,7 +110,7 @@ class _Task:
 
     def __call__(self, config: DictConfig) -> None:
         try:
-            with _short_errors(), tolerant_headers(), warnings.catch_warnings():
+            with _short_errors(), warnings.catch_warnings():
                 warnings.showwarning = partial(_show_warning, set())
                 self._run(config)
         except SystemExit as stop:
@@ -154,6 +147,7 @@ def launch(config_name: str, job: Callable[[Composer], None]) -> None:
     sys.argv[1:] = [quoted(argument, multirun) for argument in sys.argv[1:]]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Or Hydra prints the error itself, with a traceback.
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # A scheduler's kill is a Ctrl-C.
-    # Hydra meets some wrong overrides with a plain ValueError. One from the job is a bug, and keeps its traceback.
-    with _short_errors(ValueError), tolerant_headers():
+    register_plugins()
+    # For some wrong overrides Hydra raises a plain ValueError. One from the job is a bug, and keeps its traceback.
+    with _short_errors(ValueError):
         hydra.main(str(bundled("conf")), config_name, version_base="1.3")(task)()
