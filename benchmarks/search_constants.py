@@ -21,13 +21,13 @@ from nf_torch.estimators.coherent.search import chirps, lobes
 WIDE = nf.System(num_subcarriers=16)
 NARROW = nf.System(num_subcarriers=1)
 CLOSE = {"cos_angle_range": (0.3, 0.4), "distance_range": (15, 20)}
-# System, scenario, SNR in dB, trials, and whether the estimator is told the number of paths.
+# System, scenario, SNR in dB, trials, and whether the estimator is given the number of paths.
 CASES = {
     "3 paths": (WIDE, nf.Scenario(3), 10, 2000, False),
-    "Table II, told": (nf.System(), nf.Scenario(3), 10, 256, True),
+    "Table II, known count": (nf.System(), nf.Scenario(3), 10, 256, True),
     "faint": (WIDE, nf.Scenario(3), -15, 600, False),
     "narrowband": (NARROW, nf.Scenario(3), 10, 2000, False),
-    "narrowband, told": (NARROW, nf.Scenario(3), 20, 2000, True),
+    "narrowband, known count": (NARROW, nf.Scenario(3), 20, 2000, True),
     "close": (WIDE, nf.Scenario(3, **CLOSE), 20, 150, False),
     "free gains": (WIDE, nf.Scenario(2, independent_gains=True), 0, 60, False),
     "free gains, faint": (WIDE, nf.Scenario(1, independent_gains=True), -15, 200, False),
@@ -38,8 +38,8 @@ CASES = {
     "sparse": (replace(WIDE, bandwidth=3e9, antenna_spacing=0.0107), nf.Scenario(1), 10, 200, True),
 }
 # This draw holds failures that come once in thousands of trials.
-SEEDS = {"Table II, told": 3}
-SEVERAL = ("3 paths", "narrowband", "narrowband, told", "close")
+SEEDS = {"Table II, known count": 3}
+SEVERAL = ("3 paths", "narrowband", "narrowband, known count", "close")
 ONE = ("near", "11 m array", "1 GHz", "6 GHz", "sparse")
 
 
@@ -58,13 +58,13 @@ CHANGES = [
     ("revision", "PATHS_REVISED", 1, SEVERAL),
     ("revision", "RIVALS", 1, SEVERAL),
     ("revision", "ROUNDS", 1, SEVERAL),
-    ("revision", "STUCK_SHARE", math.inf, ("Table II, told", "narrowband, told")),
+    ("revision", "STUCK_SHARE", math.inf, ("Table II, known count", "narrowband, known count")),
     ("search.line", "DIRECTION_SCORE", 1e3, ("free gains, faint",)),
     ("free_gains", "ALARM_SCORE", 1e3, ("free gains", "free gains, faint")),
     ("free_gains", "SAME_DIRECTION", 9, ("free gains",)),
     ("gaps", "CROWD", 99, ("close",)),
     ("search.lobes", "STARTS", without(lobes.KEPT), SEVERAL),
-    ("search.lobes", "STARTS", without(lobes.COPIED), ("Table II, told", *SEVERAL)),
+    ("search.lobes", "STARTS", without(lobes.COPIED), ("Table II, known count", *SEVERAL)),
     ("search.lobes", "STARTS", without(lobes.EXCHANGED), SEVERAL),
     ("search.lobes", "INVOLVED", -1, SEVERAL),
     ("search.lobes", "FINALISTS", 1, SEVERAL),
@@ -93,10 +93,10 @@ def drawn(case):
 @torch.no_grad()
 def measure(case):
     """The mean NMSE in dB, and the processor's seconds."""
-    (system, scenario, *_, told), (h, pilots) = CASES[case], drawn(case)
+    (system, scenario, *_, known_num_paths), (h, pilots) = CASES[case], drawn(case)
     chirps.chirp_bank.cache_clear()
     start = time.process_time()
-    estimate = nf.CoherentDLOMP(system, scenario.num_paths if told else "auto")(pilots)
+    estimate = nf.CoherentDLOMP(system, scenario.num_paths if known_num_paths else "auto")(pilots)
     return float(nf.nmse_db(estimate.h, h)), time.process_time() - start
 
 

@@ -29,7 +29,7 @@ def _shapes(system: System, seen: Tensor) -> Tensor:
     return torch.tensor(left[:, values > 1e-6] * live.sum() ** 0.5, device=seen.device)
 
 
-def _bend(calibration: Calibration, system: System, phase: Tensor) -> None:
+def _add_phase(calibration: Calibration, system: System, phase: Tensor) -> None:
     """Add `phase` [antennas], in rad, as a length of path would: with beam squint, it grows with the frequency."""
     gains, knots = torch.view_as_complex(calibration.gains), calibration.offsets
     gains *= phasor(phase).to(gains)
@@ -48,11 +48,14 @@ def pin_to_positions(calibration: Calibration, system: System, found: Estimate, 
     direction, shapes = found.own_direction(system), _shapes(system, calibration.seen)
     assert direction is not None and found.distance is not None
     fitted = path_differences(system, direction[:, 0].double(), 1 / found.distance[:, 0].double())
-    asked = system.wavenumber * (true_differences(system, position.to(fitted)) - fitted) @ shapes
-    asked = asked[asked.isfinite().all(1)] / calibration.seen.sum()
-    if not asked.numel() or (asked - (common := asked.quantile(0.5, dim=0))).norm(dim=1).quantile(0.5) > DISAGREEMENT:
+    corrections = system.wavenumber * (true_differences(system, position.to(fitted)) - fitted) @ shapes
+    corrections = corrections[corrections.isfinite().all(1)] / calibration.seen.sum()
+    if (
+        not corrections.numel()
+        or (corrections - (common := corrections.quantile(0.5, dim=0))).norm(dim=1).quantile(0.5) > DISAGREEMENT
+    ):
         return False
-    _bend(calibration, system, shapes @ common)
+    _add_phase(calibration, system, shapes @ common)
     return True
 
 
@@ -70,7 +73,7 @@ def pin_to_nominal(calibration: Calibration, system: System, nominal: Calibratio
     if (changes := phase_changes(calibration, nominal)) is None:
         return False
     shapes = _shapes(system, calibration.seen)
-    _bend(calibration, system, -shapes @ (changes.double() @ shapes) / calibration.seen.sum())
+    _add_phase(calibration, system, -shapes @ (changes.double() @ shapes) / calibration.seen.sum())
     return True
 
 

@@ -1,4 +1,4 @@
-"""The transform from subcarriers to delays, for any spacing. A delay is kept as its travel c τ, in metres."""
+"""The transform from subcarriers to delays, for any spacing. A `delay_m` is c τ, in metres."""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from nf_torch.physics.band import band_of
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
 from nf_torch.tensors import constant, phasor, power, summed_power
 
-# Subcarriers that share no common step leave the delay unbounded. This much travel is then searched.
+# Subcarriers that share no common step leave the delay unbounded. This range, in metres, is then searched.
 SHORTEST_REACH = 500.0
 MOST_DELAYS = 4096
 LOBES_SCORED = 8
@@ -20,11 +20,11 @@ LOBES_SCORED = 8
 
 @dataclass(frozen=True)
 class DelayGrid:
-    """`count` travels, `step` metres apart, from `first` on.
+    """`count` delays, `step` metres apart, from `first` on.
 
     Attributes:
         offsets: [subcarriers], in rad/m; see Band.
-        period: The travel after which all subcarriers repeat, if the grid covers that much.
+        period: The delay in metres after which all subcarriers repeat, if the grid covers that much.
         slots: [subcarriers], each one's place on the common step. None if they fill it in order.
         tones: [count, subcarriers], in place of an FFT if there is no period.
     """
@@ -38,7 +38,7 @@ class DelayGrid:
     tones: Tensor | None = None
 
     def transform(self, signal: Tensor) -> Tensor:
-        """[..., subcarriers] to [..., count]: the sum over subcarriers at each travel, up to a phase."""
+        """[..., subcarriers] to [..., count]: the sum over subcarriers at each delay, up to a phase."""
         if self.tones is not None:
             return signal @ self.tones.mH
         if self.slots is not None:
@@ -46,28 +46,28 @@ class DelayGrid:
         return torch.fft.ifft(signal, self.count, norm="forward")
 
     def profile(self, signal: Tensor) -> Tensor:
-        """The power [trials, count] at each travel in `signal` [trials, subcarriers, measurements]."""
+        """The power [trials, count] at each delay in `signal` [trials, subcarriers, measurements]."""
         return summed_power(signal.mT, self.transform, self.count)
 
     def read(self, profile: Tensor, peaks: Tensor) -> Tensor:
-        """The travels [..., peaks] of the `peaks` of a power `profile` [..., count], between the grid points."""
+        """The delays [..., peaks], in metres, of the `peaks` of a power `profile` [..., count], between the grid points."""
         heights = (magnitude(profile.gather(-1, (peaks + shift) % self.count)) for shift in (-1, 0, 1))
         return self.first + self.step * (peaks + vertex(*heights))
 
     def strongest(self, signal: Tensor) -> Tensor:
-        """The travel [...] that best explains `signal` [..., subcarriers]."""
+        """The delay [...], in metres, that best explains `signal` [..., subcarriers]."""
         profile = power(self.transform(signal))
         if self.tones is None and self.slots is None:
             return self.read(profile, profile.argmax(-1, keepdim=True))[..., 0]
         # A gap in the band gives lobes that differ by less than the grid can tell.
         peaks = highest_peaks(profile.reshape(-1, self.count), min(LOBES_SCORED, self.count), cyclic=True)
-        travels = self.read(profile, peaks.unflatten(0, profile.shape[:-1]))
-        best = power(self.tone(travels).conj() @ signal[..., None])[..., 0].argmax(-1, keepdim=True)
-        return travels.gather(-1, best)[..., 0]
+        delays_m = self.read(profile, peaks.unflatten(0, profile.shape[:-1]))
+        best = power(self.tone(delays_m).conj() @ signal[..., None])[..., 0].argmax(-1, keepdim=True)
+        return delays_m.gather(-1, best)[..., 0]
 
-    def tone(self, travel: Tensor) -> Tensor:
-        """The unit-norm signature [..., subcarriers] of each `travel`."""
-        return phasor(-self.offsets * travel[..., None]) / math.sqrt(len(self.offsets))
+    def tone(self, delay_m: Tensor) -> Tensor:
+        """The unit-norm signature [..., subcarriers] of each `delay_m`."""
+        return phasor(-self.offsets * delay_m[..., None]) / math.sqrt(len(self.offsets))
 
 
 def delay_cells(system: System) -> float:
@@ -111,5 +111,5 @@ def delay_grid(system: System, oversampling: int, dtype: torch.dtype, device: to
     reach = max(SHORTEST_REACH, 3 * system.distance_range[1])
     count = min(math.ceil(reach / step) + 2, oversampling * MOST_DELAYS)
     first = -step * (count // 8)  # A receiver that locks to the strongest path sees earlier ones before zero.
-    travels = first + step * torch.arange(count, dtype=dtype, device=device)
-    return DelayGrid(offsets, first, step, count, tones=phasor(-offsets * travels[:, None]))
+    delays_m = first + step * torch.arange(count, dtype=dtype, device=device)
+    return DelayGrid(offsets, first, step, count, tones=phasor(-offsets * delays_m[:, None]))

@@ -54,7 +54,7 @@ class GainModel(Batch):
         """g = argmin ‖y - Σₗ gₗ bₗ‖², [trials, paths, subcarriers], for `atoms` b [trials, nodes, paths, P]."""
         raise NotImplementedError
 
-    def travel_or_nan(self, like: Tensor) -> Tensor:
+    def delay_m_or_nan(self, like: Tensor) -> Tensor:
         """c τ, [trials, paths] as `like`, in metres; NaN if the model has no delay."""
         raise NotImplementedError
 
@@ -107,7 +107,7 @@ class FreeGains(GainModel):
         gram = self.gram(band, atoms[..., None, :])[:, :, :, 0, :, 0]
         return solve_gram(gram, band.correlate(atoms, y).mT[..., None], ridge)[..., 0].mT
 
-    def travel_or_nan(self, like: Tensor) -> Tensor:
+    def delay_m_or_nan(self, like: Tensor) -> Tensor:
         return torch.full_like(like, torch.nan)
 
 
@@ -116,23 +116,23 @@ class CoherentGains(GainModel):
     """One complex gain and one delay per path: g[l, m] = aₗ exp(-j2π f_m τₗ).
 
     Attributes:
-        travel: c τ, [trials, paths], the delay in metres.
+        delay_m: c τ, [trials, paths], the delay in metres.
     """
 
-    travel: Tensor
+    delay_m: Tensor
 
     def signature(self, band: Band) -> Tensor:
         """Each delay's phase on each subcarrier, [trials, paths, subcarriers]."""
-        return phasor(-band.offsets * self.travel[..., None])
+        return phasor(-band.offsets * self.delay_m[..., None])
 
     def groups(self, subcarriers: int) -> int:
         return 1
 
     def parameters(self) -> list[Tensor]:
-        return [self.travel]
+        return [self.delay_m]
 
     def with_parameters(self, values: Tensor) -> Self:
-        return replace(self, travel=values[..., 0])
+        return replace(self, delay_m=values[..., 0])
 
     def phase_slopes(self, band: Band) -> list[Tensor]:
         return [band.node_offsets]
@@ -142,7 +142,7 @@ class CoherentGains(GainModel):
         return (signature @ signature.mH).abs() / signature.shape[2]
 
     def amplitudes(self, band: Band, gain: Tensor) -> Tensor:
-        return (gain[..., 0] * phasor(band.offsets[0] * self.travel))[:, None]
+        return (gain[..., 0] * phasor(band.offsets[0] * self.delay_m))[:, None]
 
     def gram(self, band: Band, vectors: Tensor) -> Tensor:
         return _gram_over_band(band, vectors, self.signature(band))
@@ -153,13 +153,13 @@ class CoherentGains(GainModel):
         correlation = (signature.conj() * band.correlate(atoms, y)).sum(-1)
         return solve_gram(gram, correlation[:, None, :, None], ridge)[:, 0] * signature
 
-    def travel_or_nan(self, like: Tensor) -> Tensor:
-        return self.travel
+    def delay_m_or_nan(self, like: Tensor) -> Tensor:
+        return self.delay_m
 
     def with_profiles(self, antennas: int) -> "ProfiledGains":
         """The same gains, with a flat profile where they have none."""
-        flat = self.travel.new_ones(*self.travel.shape, antennas)
-        return ProfiledGains(self.travel, flat, torch.zeros_like(self.travel))
+        flat = self.delay_m.new_ones(*self.delay_m.shape, antennas)
+        return ProfiledGains(self.delay_m, flat, torch.zeros_like(self.delay_m))
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Paths with and without profiles may meet in a batch. Until they do, none pays for a profile."""

@@ -107,8 +107,8 @@ def descend(
         start = fit.support.parameters()
         down, up = (low - start).clamp_max(0).flatten(1), (high - start).clamp_min(0).flatten(1)
         step = _bounded_step(matrix, descent, down, up)
-        promise = (step * descent).sum(1).abs()
-        moving = promise > TOLERANCE * (noise + (slack * fit.excess(observation) if slack else 0))
+        expected_cost_drop = (step * descent).sum(1).abs()
+        moving = expected_cost_drop > TOLERANCE * (noise + (slack * fit.excess(observation) if slack else 0))
         if not moving.any():
             break
         if not moving.all():
@@ -116,7 +116,7 @@ def descend(
             finished.append((trials[done], fit[done]))
             trials, observation, fit = trials[going], observation[going], fit[going]
             start, step, ridge, damping = start[going], step[going], ridge[going], damping[going]
-            curvature, promise = curvature[going], promise[going]
+            curvature, expected_cost_drop = curvature[going], expected_cost_drop[going]
 
         target = (start + length * step.view_as(start)).clamp(torch.minimum(low, start), torch.maximum(high, start))
         support = fit.support.with_parameters(target)
@@ -124,7 +124,7 @@ def descend(
         moved = fit_gains(observation, support, ridge)
         better = _objective(moved, ridge) < _objective(fit, ridge)
         worse = where_true(~better)
-        stale = better & (promise > reuse * fit.path_energy.amin(1)) if reuse else torch.ones_like(better)
+        stale = better & (expected_cost_drop > reuse * fit.path_energy.amin(1)) if reuse else torch.ones_like(better)
         fit = moved.put(worse, fit[worse]) if len(worse) else moved
         damping = torch.where(better, damping / 5, (10 * damping).clamp_min(DAMPING_AFTER_FAILURE))
 

@@ -15,22 +15,22 @@ from nf_torch.screening.subspace import strongest_directions
 from nf_torch.screening.tones import EARLY, delay_profile
 from nf_torch.tensors import energy, phasor, pick, power, safe_divisor, where_true
 
-# So many subcarriers have to be lit, and the prediction is made from at most SOURCES of them.
-FEWEST_LIT, SOURCES, TARGETS = 4, 32, 8
+# So many subcarriers have to be occupied, and the prediction is made from at most SOURCES of them.
+FEWEST_OCCUPIED, SOURCES, TARGETS = 4, 32, 8
 DIRECTIONS = 4
 # A measurement is loud if it has this many times the median energy.
 LOUD = 4.0
 # The least ratios of energy across the step: as received, between neighbours, and along the signal's directions.
 RAW_STEP, STEP = 1.6, 3.0
 # Every so many sources, one is held back to try the prediction on.
-HELD = 5
+HOLD_OUT_PERIOD = 5
 # A missing signal is this many times the prediction's error on those, and this many times what was received.
-TRUSTED, ABSENT = 8.0, 10.0
+OVER_ERROR, OVER_RECEIVED = 8.0, 10.0
 # It is also this share of the usual signal, which the flank of a fade or a filter is not.
-FULL = 0.1
+LEAST_SIGNAL_SHARE = 0.1
 
 
-def unlit(y: Tensor, pilots: Pilots) -> Tensor:
+def noise_only_subcarriers(y: Tensor, pilots: Pilots) -> Tensor:
     """[trials, subcarriers] of `y`, which is that of `pilots` with zeros for whatever is left out already."""
     offsets = torch.tensor(pilots.front_end.system.offsets, device=y.device)
     y, order = _capped(y, pilots), offsets.argsort()
@@ -45,11 +45,11 @@ def unlit(y: Tensor, pilots: Pilots) -> Tensor:
     z = strongest_directions(y, DIRECTIONS)
     # Directions that hold only noise should count little.
     z = z * (energy(z.mT) / safe_divisor(energy(z, 2))[:, None]).sqrt()[:, None]
-    dark = _below_step(energy(z), energies[trials], y)
-    if len(some := where_true(dark.any(1))):
-        lit = ~dark[some] & (energies[trials[some]] > 0)
-        missing = _is_predicted(z[some], offsets[order], lit, dark[some])
-        found[trials[some, None], order] = dark[some] & missing[:, None]
+    empty = _below_step(energy(z), energies[trials], y)
+    if len(some := where_true(empty.any(1))):
+        occupied = ~empty[some] & (energies[trials[some]] > 0)
+        missing = _is_predicted(z[some], offsets[order], occupied, empty[some])
+        found[trials[some, None], order] = empty[some] & missing[:, None]
     return found
 
 
@@ -73,30 +73,30 @@ def _below_step(signal: Tensor, energies: Tensor, y: Tensor) -> Tensor:
     # The pedestal closes the gaps among the noise's own values.
     levels = (signal + 2 * least(energies) / width).masked_fill(absent, torch.nan)
     ascending, order = levels.sort(1)
-    steps = (ascending[:, 1:] / ascending[:, :-1])[:, : 1 - FEWEST_LIT] * ascending[:, FEWEST_LIT:].isfinite()
+    steps = (ascending[:, 1:] / ascending[:, :-1])[:, : 1 - FEWEST_OCCUPIED] * ascending[:, FEWEST_OCCUPIED:].isfinite()
     if not (steps > STEP).any():
         return torch.zeros_like(absent)
     # One noisy measurement makes the floor's energies uneven, but not its medians.
     medians, spread = power(y).median(2).values, 2 + 32 / width
     on_floor = (energies < spread * least(energies)) | (medians < spread * least(medians))
-    on_floor = on_floor.gather(1, order).cummin(1).values[:, :-FEWEST_LIT]
+    on_floor = on_floor.gather(1, order).cummin(1).values[:, :-FEWEST_OCCUPIED]
     step, last = (steps.nan_to_num(0) * on_floor).max(1, keepdim=True)
     return (levels <= ascending.gather(1, last)) & (step > STEP)
 
 
-def _is_predicted(z: Tensor, offsets: Tensor, lit: Tensor, dark: Tensor) -> Tensor:
-    """[trials]: whether the `lit` subcarriers of `z` predict a signal that one of the `dark` ones lacks."""
+def _is_predicted(z: Tensor, offsets: Tensor, occupied: Tensor, empty: Tensor) -> Tensor:
+    """[trials]: whether the `occupied` subcarriers of `z` predict a signal that one of the `empty` ones lacks."""
     energies = energy(z)
     # The prediction is best where most signal is near.
-    near = torch.nn.functional.avg_pool1d((energies * lit)[:, None], 5, 1, 2)[:, 0]
-    distance = (offsets - offsets[near.masked_fill(~dark, -1).argmax(1), None]).abs()
+    near = torch.nn.functional.avg_pool1d((energies * occupied)[:, None], 5, 1, 2)[:, 0]
+    distance = (offsets - offsets[near.masked_fill(~empty, -1).argmax(1), None]).abs()
 
     def nearest(marked: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         index = distance.masked_fill(~marked, torch.inf).sort(stable=True).indices[:, :count]
         return offsets[index], z.gather(1, index[..., None].expand(-1, -1, z.shape[2])), marked.gather(1, index)
 
-    given, sources, valid = nearest(lit, SOURCES)
-    wanted, received, is_dark = nearest(dark, TARGETS)
+    given, sources, valid = nearest(occupied, SOURCES)
+    wanted, received, is_empty = nearest(empty, TARGETS)
     delay = _earliest_delays(given.masked_fill(~valid, torch.nan))
     known, new = (phasor(-2 * math.pi * each[..., None] * delay[:, None]) for each in (given, wanted))
 
@@ -105,14 +105,14 @@ def _is_predicted(z: Tensor, offsets: Tensor, lit: Tensor, dark: Tensor) -> Tens
         profile, solved = delay_profile(signal, known * used[..., None])
         return (tones * profile) @ (solved.mH @ signal)
 
-    held = valid & (torch.arange(valid.shape[1], device=z.device) % HELD == 2)
+    held = valid & (torch.arange(valid.shape[1], device=z.device) % HOLD_OUT_PERIOD == 2)
     error = (energy(predicted(valid & ~held, known) - sources) * held).sum(1) / held.sum(1)
-    expected = energy(predicted(valid, new)) * is_dark
+    expected = energy(predicted(valid, new)) * is_empty
     best = expected.argmax(1)
-    # Independent gains pass by chance if few are held back and few are dark.
-    margin = TRUSTED ** (FEWEST_LIT / (held.sum(1) + dark.sum(1) - 1)).clamp_min(1)
-    least = (margin * error).maximum(FULL * (energies * lit).sum(1) / lit.sum(1))
-    return pick(expected, best) > least.maximum(ABSENT * pick(energy(received), best))
+    # Independent gains pass by chance if few are held back and few are empty.
+    margin = OVER_ERROR ** (FEWEST_OCCUPIED / (held.sum(1) + empty.sum(1) - 1)).clamp_min(1)
+    least = (margin * error).maximum(LEAST_SIGNAL_SHARE * (energies * occupied).sum(1) / occupied.sum(1))
+    return pick(expected, best) > least.maximum(OVER_RECEIVED * pick(energy(received), best))
 
 
 def _earliest_delays(given: Tensor) -> Tensor:

@@ -7,8 +7,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from nf_torch.physics.pilots import Pilots, unmeasured
-from nf_torch.screening.empty_subcarriers import unlit
-from nf_torch.screening.receivers import FEWEST, NEIGHBOURS, WEAK, fixed, noise_alone, spread
+from nf_torch.screening.empty_subcarriers import noise_only_subcarriers
+from nf_torch.screening.receivers import (
+    FEWEST,
+    NEIGHBOURS,
+    WEAK,
+    energy_about_first,
+    noise_only_measurements,
+    stuck_measurements,
+)
 from nf_torch.tensors import BLOCK, Batch, energy, normalised, where_true
 
 # Leakage is sought where a subcarrier has this many times the median energy around it.
@@ -70,20 +77,20 @@ def find_faults(pilots: Pilots, named: Faults) -> Faults:
         return _blanked(y, replace(faults, subcarriers=subcarriers, measurements=measurements))
 
     # Each fault hides others: a stuck antenna breaks a filler's run, and a leak a stuck antenna's.
-    if (stuck := fixed(left(), pilots, subcarriers, measurements)).any():
+    if (stuck := stuck_measurements(left(), pilots, subcarriers, measurements)).any():
         measurements = measurements | stuck
         subcarriers = subcarriers | (_fillers(left(), measurements) & stuck.any(1, keepdim=True))
     if subcarriers.any() or measurements.any():  # A large filler has set the scale so far.
         y = normalised(left())[0]
     # Among unlit subcarriers a pilot would pass for a leak, so they go first.
-    subcarriers = subcarriers | unlit(y, pilots)
+    subcarriers = subcarriers | noise_only_subcarriers(y, pilots)
     if (leaks := _leaking(left(), pilots)).any():
         subcarriers, leaky = subcarriers | leaks, leaks.any(1, keepdim=True)
         y = normalised(left())[0]
-        measurements = measurements | (fixed(y, pilots, subcarriers, measurements) & leaky)
+        measurements = measurements | (stuck_measurements(y, pilots, subcarriers, measurements) & leaky)
         subcarriers = subcarriers | (_fillers(left(), measurements) & leaky)
-        subcarriers = subcarriers | (unlit(left(), pilots) & leaky)
-    dead, doubtful = noise_alone(y := left(), pilots, subcarriers, measurements)
+        subcarriers = subcarriers | (noise_only_subcarriers(left(), pilots) & leaky)
+    dead, doubtful = noise_only_measurements(y := left(), pilots, subcarriers, measurements)
     silent = energy(y, 2) == 0
     lost = faults.lost | (silent & ~pilots.y.isfinite().flatten(1).all(1)) if silent.any() else faults.lost
     keep, measurements = ~silent[:, None], measurements | dead
@@ -134,7 +141,7 @@ def _one_value(y: Tensor, pilots: Pilots) -> Tensor:
 def _fillers(y: Tensor, skipped: Tensor) -> Tensor:
     """Subcarriers that are zero, or one value throughout while others vary, as a wave from broadside does not."""
     skipped = skipped | (y == 0).all(1)
-    spreads, energies = spread(y, skipped), energy(y)
+    spreads, energies = energy_about_first(y, skipped), energy(y)
     varied = (spreads > 1e-6 * energies).any(1, keepdim=True) & ((~skipped).sum(1, keepdim=True) > 2)
     return (energies == 0) | ((spreads == 0) & varied)
 

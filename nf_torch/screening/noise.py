@@ -31,7 +31,7 @@ EVIDENCE, WORTHWHILE = 25.0, 0.1
 # Values of a, over the mean eigenvalue of Φ Φᴴ.
 WHITE_SHARES = (1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3)
 # A beam with this share of the strongest one's energy may point at a path.
-LIT = 0.25
+PATH_BEAM_SHARE = 0.25
 # Noise below this share of the pilots' power may be rounding, which follows the signal.
 ROUNDING = 1e-9
 
@@ -128,7 +128,7 @@ def _own_levels(levels: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return own.maximum(own.quantile(0.25, dim=1, keepdim=True)), differ
 
 
-def _gain(powers: Tensor, variances: Tensor) -> Tensor:
+def _likelihood_gain(powers: Tensor, variances: Tensor) -> Tensor:
     """The log-likelihood per sample of `variances` [..., P] at their best scale, over that of white noise."""
     return (powers.mean(-1) / (powers / variances).mean(-1)).log() - variances.log().mean(-1)
 
@@ -138,12 +138,12 @@ def _is_white(z: Tensor) -> Tensor:
 
 
 def _proportional(z: Tensor, values: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The likeliest variances `values` [1 or trials, P] + a for the columns of `z`, their `_gain`, and if they hold."""
+    """The likeliest variances `values` [1 or trials, P] + a for the columns of `z`, their `_likelihood_gain`, and if they hold."""
     values = values.expand(len(z), -1)
     least = 2 * LEAST_NOISE * values.amax(1, keepdim=True)
     white = (values.new_tensor(WHITE_SHARES) * values.mean(1, keepdim=True)).maximum(least)
     candidates = values[:, None] + white[..., None]
-    gain, best = _gain((power(z).mean(1) + floor)[:, None], candidates).max(1)
+    gain, best = _likelihood_gain((power(z).mean(1) + floor)[:, None], candidates).max(1)
     variances = pick(candidates, best)
     clear = gain > max(WORTHWHILE, EVIDENCE / z[0].numel())
     return variances, gain, clear & _is_white(z * variances.rsqrt()[:, None])
@@ -191,13 +191,13 @@ def _chosen(
     levels = power(z).mean(1) + floor
     own, doubtful = _own_levels(levels, count)
     # Levels that were read off the samples gain about 1 / 2K by chance.
-    gain, ahead = _gain(levels, own) - 1 / count, torch.zeros_like(doubtful)
+    gain, ahead = _likelihood_gain(levels, own) - 1 / count, torch.zeros_like(doubtful)
     unequal = doubtful & _is_white(z * own.rsqrt()[:, None])
     if isinstance(operator, Combiner):
         # What a beam leaves in `z` may be the path that it points at, and no other beam would show it.
         loudest, energies = levels.argmax(1), energy(y.mT)
         beam = pick(is_beam(operator.like(y).matrix).expand(len(z), -1), loudest)
-        unequal &= ~beam | (pick(energies, loudest) < LIT * energies.amax(1))
+        unequal &= ~beam | (pick(energies, loudest) < PATH_BEAM_SHARE * energies.amax(1))
         doubtful &= ~beam
         gram = operator.like(z).row_gram()
         assert gram is not None

@@ -19,16 +19,16 @@ NOISELESS = 1e-5
 EDGE_SHARE = 1 / 16
 
 
-def spread(y: Tensor, skipped: Tensor) -> Tensor:
+def energy_about_first(y: Tensor, skipped: Tensor) -> Tensor:
     """[trials, rows]: the energy of each row of `y` about its first entry, without the `skipped` [trials, columns]."""
     first = y.gather(2, skipped.int().argmin(1)[:, None, None].expand(-1, y.shape[1], 1))
     return energy((y - first).masked_fill_(skipped[:, None], 0))
 
 
-def fixed(y: Tensor, pilots: Pilots, skipped: Tensor, known: Tensor) -> Tensor:
+def stuck_measurements(y: Tensor, pilots: Pilots, skipped: Tensor, known: Tensor) -> Tensor:
     """[trials, measurements] that are zero or stuck outside the `skipped` subcarriers, and not `known` already."""
     kept = (~skipped).sum(1, keepdim=True)
-    found = ((energy(y.mT) == 0) | ((spread(y.mT, skipped) == 0) & (kept > 2))) & ~known
+    found = ((energy(y.mT) == 0) | ((energy_about_first(y.mT, skipped) == 0) & (kept > 2))) & ~known
     # Without noise, a blocked antenna is exactly zero too, and a flat channel is constant.
     if len(trials := where_true(found.any(1))):
         found[trials] &= (_is_noisy(y[trials], pilots[trials], kept[trials, 0]) & ~found[trials].all(1))[:, None]
@@ -47,7 +47,7 @@ def _is_noisy(y: Tensor, pilots: Pilots, subcarriers: Tensor) -> Tensor:
     return (pilots.noise_variance > 0) | (full & (rank >= FEWEST))
 
 
-def noise_alone(y: Tensor, pilots: Pilots, skipped: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+def noise_only_measurements(y: Tensor, pilots: Pilots, skipped: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
     """[trials, measurements] that hold no signal, and those on which one trial cannot decide.
 
     `y` is zero on the `skipped` subcarriers and the `known` measurements.

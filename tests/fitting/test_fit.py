@@ -21,7 +21,7 @@ def test_gains_agree_with_lapack(front_end):
 
 
 @pytest.mark.parametrize("front_end", [nf.RandomSelection(SMALL, 32), nf.Hybrid(SMALL, 32)])
-@pytest.mark.parametrize("gains", [lambda travel: FreeGains(), CoherentGains], ids=["free", "coherent"])
+@pytest.mark.parametrize("gains", [lambda delay_m: FreeGains(), CoherentGains], ids=["free", "coherent"])
 def test_the_descent_is_minus_half_the_gradient(front_end, gains):
     channels, pilots = simulate(paths=2, front_end=front_end, dtype=torch.complex128)
     paths, observation = channels.paths, Observation.of(SMALL, pilots)

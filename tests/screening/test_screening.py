@@ -83,10 +83,10 @@ def test_a_fault_is_named_and_costs_only_its_samples(case, clean_db):
 def test_noise_ahead_of_the_combiner_is_whitened_as_if_it_were_given(kind):
     rows = nf.Hybrid(SYSTEM, 24).matrix[0]
     rows = rows * torch.logspace(0, 2, 24)[:, None] if kind == "rows_unequal" else rows + 1.5 * rows[0]
-    told = nf.FrontEnd(SYSTEM, combiner=rows).observe(H, 15, noise_at="antennas")
+    with_covariance = nf.FrontEnd(SYSTEM, combiner=rows).observe(H, 15, noise_at="antennas")
     estimator = nf.CoherentDLOMP(SYSTEM, 2)
-    learned = run(estimator, nf.Pilots(told.y, told.front_end), "ahead of the combiner in 4 of 4")
-    assert decibels(learned) < decibels(estimator(told)) + 0.7
+    learned = run(estimator, nf.Pilots(with_covariance.y, with_covariance.front_end), "ahead of the combiner in 4 of 4")
+    assert decibels(learned) < decibels(estimator(with_covariance)) + 0.7
 
 
 def left_out(pilots):

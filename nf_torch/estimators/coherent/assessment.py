@@ -42,11 +42,11 @@ def shrunk(observation: Observation, fit: Fit, thresholds: Tensor) -> Fit:
 
 def _delays(observation: Observation, fit: Fit) -> Tensor:
     """[trials, paths], in seconds, within one period. One subcarrier tells of none."""
-    travel = fit.support.gains.travel_or_nan(fit.support.inverse_distance)
+    delay_m = fit.support.gains.delay_m_or_nan(fit.support.inverse_distance)
     if observation.system.num_subcarriers == 1:
-        return torch.full_like(travel, torch.nan)
+        return torch.full_like(delay_m, torch.nan)
     period = delays_of(observation, 2).period
-    return (travel if period is None else travel.remainder(period)) / SPEED_OF_LIGHT
+    return (delay_m if period is None else delay_m.remainder(period)) / SPEED_OF_LIGHT
 
 
 def _disturbance(observation: Observation, fit: Fit, diffuse: Tensor) -> Tensor:
@@ -106,7 +106,7 @@ def _direction_errors(observation: Observation, fit: Fit, covariance: Tensor) ->
     return {"direction_std": (variance.abs() + torch.finfo(variance.dtype).tiny).sqrt().clamp_max(1)}
 
 
-def _missed(observation: Observation, fit: Fit) -> Tensor:
+def _missed_energy(observation: Observation, fit: Fit) -> Tensor:
     """[trials]: the energy of what stayed below every threshold.
 
     That shows only as a residual a little above the noise, so it counts where chance would hardly explain it. Where
@@ -129,7 +129,9 @@ def assessed(observation: Observation, fit: Fit, thresholds: Tensor, diffuse: Te
     gaps = Gaps.of(observation, fit, level, diffuse) if fit.support.num_paths else None
     # The diffuse stage mends the paths' error wherever it can see, and counts what it leaves.
     in_gaps = 0 if gaps is None else error * gaps.mask.to(error).mean(1)
-    error = torch.where(diffuse, in_gaps, error + _missed(observation, fit)) + (0 if gaps is None else gaps.error)
+    error = torch.where(diffuse, in_gaps, error + _missed_energy(observation, fit)) + (
+        0 if gaps is None else gaps.error
+    )
     kept, unseen = without_unseen_paths(observation, fit if gaps is None else gaps.faded(fit), level)
     error, total = error + unseen, (total - unseen).clamp_min(0)
     deviations = covariance.diagonal(dim1=2, dim2=3).abs().sqrt()

@@ -16,9 +16,9 @@ from nf_torch.physics.system import System
 from nf_torch.tensors import energy, where_true
 
 # A path is hardly seen below this share of what the front end takes from an average direction.
-HARDLY_SEEN = 0.1
+LEAST_VISIBLE_SHARE = 0.1
 # It is trusted by half if that share times its energy is so many times what disturbs it.
-TRUST = 30.0
+HALF_GAIN_SNR = 30.0
 # The periods, in antennas, for which a mask is tried. Any longer one has a prime factor, and mostly one of these.
 PERIODS = (2, 3, 5, 7)
 
@@ -31,13 +31,13 @@ def without_unseen_paths(observation: Observation, fit: Fit, level: Tensor) -> t
     if not isinstance(observation.operator, Combiner) or fit.support.num_paths == 0:
         return fit, 0.0
     count, atoms = observation.system.num_antennas, fit.central_atoms.detach()
-    trials = where_true((energy(atoms) * observation.energy_factor[:, None]).amin(1) < HARDLY_SEEN * count)
+    trials = where_true((energy(atoms) * observation.energy_factor[:, None]).amin(1) < LEAST_VISIBLE_SHARE * count)
     if len(trials) == 0:
         return fit, 0.0
     # Whitening weakens a direction too, but leaves it in the row space.
     seen = energy(observation.operator[trials].pseudo_inverse(atoms[trials])).detach() * observation.sparsity / count
-    evidence = seen * fit.path_energy.detach()[trials] / (TRUST * level.detach()[trials, None])
-    doubt = (2 - 2 * seen / HARDLY_SEEN).clamp(0, 1) / (1 + evidence.square())
+    evidence = seen * fit.path_energy.detach()[trials] / (HALF_GAIN_SNR * level.detach()[trials, None])
+    doubt = (2 - 2 * seen / LEAST_VISIBLE_SHARE).clamp(0, 1) / (1 + evidence.square())
     doubt = torch.zeros_like(fit.path_energy).index_copy(0, trials, doubt)
     lost = (doubt * energy(fit.gain.detach())).sum(1) * count
     return replace(fit, gain=fit.gain * (1 - doubt)[..., None]), lost

@@ -129,15 +129,18 @@ def fit_edges(x: Tensor, problem: Quadratic, level: Tensor) -> tuple[Tensor, Ten
     left, right, share = _bridged(x, problem.weights > 0)
     for count in range(1, MOST_EDGES + 1):
         slope = problem.target - problem.gram(heights[:, None] @ basis)[:, 0]
-        edge, promise = best_edge(x, slope, problem.weights, basis)
-        going = (counts == count - 1) & (promise > 0.5 * EDGE_PENALTY * level)
+        edge, expected_cost_drop = best_edge(x, slope, problem.weights, basis)
+        going = (counts == count - 1) & (expected_cost_drop > 0.5 * EDGE_PENALTY * level)
         if not going.any():
             break
         edges = torch.cat([edges, edge[:, None]], 1)
         moving = going
         for _ in range(ITERATIONS):
-            moved, promised = _moved(x, problem, edges)
-            edges, moving = torch.where(moving[:, None, None], moved, edges), moving & (promised > TOLERANCE * level)
+            moved, expected_cost_drop = _moved(x, problem, edges)
+            edges, moving = (
+                torch.where(moving[:, None, None], moved, edges),
+                moving & (expected_cost_drop > TOLERANCE * level),
+            )
             if not moving.any():
                 break
         basis = _basis(x, edges)

@@ -9,7 +9,7 @@ from nf_torch.estimators.coherent.newton import Newton
 from nf_torch.estimators.coherent.profiles import penalised_cost, with_profiles
 from nf_torch.estimators.coherent.search.base import Search
 from nf_torch.estimators.coherent.sides import on_likelier_side
-from nf_torch.estimators.coherent.surroundings import diffuse_level, stands_out
+from nf_torch.estimators.coherent.surroundings import diffuse_level, passes_cfar
 from nf_torch.estimators.pursuit import Detection, GreedyLoop, Group, PathCount
 from nf_torch.fitting.fit import Fit, coherence, fit_gains
 from nf_torch.fitting.observation import Observation
@@ -86,7 +86,7 @@ class PathFinder(GreedyLoop):
             fit, grown = fit.put(trials, profiled), grown.put(trials, regrown)
         distinct = clear = torch.ones_like(fit.cost, dtype=torch.bool)
         if self.num_paths == "auto":
-            grown, distinct, clear = self._judged(observation, grown, fit.cost - grown.cost)
+            grown, distinct, clear = self._cfar_with_profiles(observation, grown, fit.cost - grown.cost)
         # While a path has neighbours still to be found, other lobes cannot be judged.
         if self.restarts and grown.support.num_paths > 1 and len(due := where_true(clear)):
             part, inexact = observation[due], grown.support.num_paths != self.num_paths
@@ -126,16 +126,16 @@ class PathFinder(GreedyLoop):
         last = count == self.num_paths
         return self.newton.refit(observation, support) if last else self._interim_fit(observation, support)
 
-    def _judged(self, observation: Observation, grown: Fit, drop: Tensor) -> tuple[Fit, Tensor, Tensor]:
-        """`stands_out`, with a second try where missing profiles may have passed for diffuse power."""
-        distinct, clear = stands_out(observation, grown, drop, self.search.combining)
+    def _cfar_with_profiles(self, observation: Observation, grown: Fit, drop: Tensor) -> tuple[Fit, Tensor, Tensor]:
+        """`passes_cfar`, with a second try where missing profiles may have passed for diffuse power."""
+        distinct, clear = passes_cfar(observation, grown, drop, self.search.combining)
         if len(trials := where_true(~distinct & (drop > self.detection_threshold(observation, grown)))):
             members, profiled = self.profiled(
                 observation[trials], grown[trials], PROFILE_SHARE * drop[trials], rounds=1
             )
             if len(trials := trials[members]):
                 grown, drop = grown.put(trials, profiled), profiled.path_energy[:, -1]
-                distinct[trials] = stands_out(observation[trials], profiled, drop, self.search.combining)[0]
+                distinct[trials] = passes_cfar(observation[trials], profiled, drop, self.search.combining)[0]
         return grown, distinct, clear
 
     def _profiles_instead(self, observation: Observation, fit: Fit, grown: Fit) -> tuple[Tensor, Fit]:

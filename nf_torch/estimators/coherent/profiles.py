@@ -66,7 +66,7 @@ class Misfit(Batch):
         )
         return parts.map(lambda values: values.flatten(0, 1))
 
-    def promise(self, axes: Tensor) -> Tensor:
+    def expected_cost_drop(self, axes: Tensor) -> Tensor:
         """[count]: the drop in cost that one more edge, or spreading, would bring beyond its penalty."""
         columns = self.amplitude[:, None]
         drops = [best_edge(x, self.slope, self.weights, columns)[1] - 0.7 * EDGE_PENALTY * self.level for x in axes]
@@ -112,7 +112,7 @@ def _fitted(observation: Observation, trials: Tensor, misfit: Misfit, axes: Tens
 
 @torch.no_grad()
 def with_profiles(observation: Observation, fit: Fit, least_drop: Tensor | float = 0.0) -> tuple[Tensor, Support]:
-    """The trials in which profiles promise to lower the cost by `least_drop` [trials], and their supports with them.
+    """The trials in which profiles are expected to lower the cost by `least_drop` [trials], and their supports with them.
 
     Such a trial's earlier profiles are chosen anew, so a path loses one that it no longer needs.
     """
@@ -120,12 +120,12 @@ def with_profiles(observation: Observation, fit: Fit, least_drop: Tensor | float
     if support.num_paths == 0 or not isinstance(gains, CoherentGains):
         return observation.trials[:0], support[:0]
     misfit, axes = Misfit.of(observation, fit), _axes(observation)
-    promise = misfit.promise(axes).view(len(observation), -1)
-    trials = where_true((promise.amax(1) > least_drop) & (promise.amax(1) > 0))
+    expected_cost_drop = misfit.expected_cost_drop(axes).view(len(observation), -1)
+    trials = where_true((expected_cost_drop.amax(1) > least_drop) & (expected_cost_drop.amax(1) > 0))
     if len(trials) == 0:
         return trials, support[:0]
     gains = gains[trials].with_profiles(observation.system.num_antennas)
-    rows, paths = ((promise[trials] > 0) | (gains.profile.amin(2) < 1)).nonzero().T
+    rows, paths = ((expected_cost_drop[trials] > 0) | (gains.profile.amin(2) < 1)).nonzero().T
     profile, numbers = _fitted(observation, trials[rows], misfit[trials[rows] * support.num_paths + paths], axes)
     slots = (rows, paths)
     gains = replace(

@@ -54,8 +54,8 @@ def with_spare_paths(observation: Observation, groups: list[Group], finder: Path
         if finder.num_paths == "auto" or len(stuck) == 0 or not 1 < fit.support.num_paths <= MOST_PATHS_SPARED:
             continue
         part, most = observation[trials[stuck]], fit.support.num_paths + SPARE_PATHS + 1
-        untold = PathFinder(finder.search, finder.newton, "auto", most, finder.restarts)
-        for members, other in revised(part, untold(part), untold):
+        auto_finder = PathFinder(finder.search, finder.newton, "auto", most, finder.restarts)
+        for members, other in revised(part, auto_finder(part), auto_finder):
             if other.support.num_paths == fit.support.num_paths:
                 wins = other.cost < fit.cost[stuck[members]]
                 better.append((trials[stuck[members]][wins], other[wins]))

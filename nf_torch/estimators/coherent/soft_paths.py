@@ -37,11 +37,17 @@ class SoftPaths(nn.Module):
         self.network = Correction(inputs=7, outputs=4)
 
     def forward(
-        self, observation: Observation, fit: Fit, estimate: Estimate, search: Search, ideal: Tensor, told: bool
+        self,
+        observation: Observation,
+        fit: Fit,
+        estimate: Estimate,
+        search: Search,
+        ideal: Tensor,
+        known_num_paths: bool,
     ) -> Estimate:
         """The `estimate` of `fit` with its faint paths made soft, in the trials marked `ideal`.
 
-        If the path count was not `told`, a faint channel also gets the path that just missed the threshold.
+        Without `known_num_paths`, a faint channel also gets the path that just missed the threshold.
         """
         if not isinstance(fit.support.gains, CoherentGains):
             return estimate
@@ -54,12 +60,16 @@ class SoftPaths(nn.Module):
             gain, atoms = fit.gain[trials, paths, None], fit.atoms[trials, :, paths, None]
             residual = fit.residual[trials] + observation.band.synthesize(gain, atoms)
             found = Detection(path, (strength[trials, paths] * noise[trials])[:, None])
-            h = h.index_add(0, trials, self._change(observation[trials], residual, found, gain, noise[trials], told))
+            h = h.index_add(
+                0, trials, self._change(observation[trials], residual, found, gain, noise[trials], known_num_paths)
+            )
         trials = where_true((strength.sum(1) < 2 * CERTAIN) & (observation.scale > 0) & ideal)
-        if len(trials) and not told:
+        if len(trials) and not known_num_paths:
             part, residual = observation[trials], fit.residual[trials]
             h = h.index_add(
-                0, trials, self._change(part, residual, search.find(part, residual), None, noise[trials], told)
+                0,
+                trials,
+                self._change(part, residual, search.find(part, residual), None, noise[trials], known_num_paths),
             )
         if h is estimate.h:
             return estimate
@@ -73,7 +83,7 @@ class SoftPaths(nn.Module):
         found: Detection,
         gain: Tensor | None,
         noise: Tensor,
-        told: bool,
+        known_num_paths: bool,
     ) -> Tensor:
         """What to add for the path `found`, which `residual` still holds. `gain` is None if it was not kept."""
         system, band, bank = observation.system, observation.band, bank_of(observation, PHASE_STEP)
@@ -92,7 +102,7 @@ class SoftPaths(nn.Module):
                 2 * log_feature(excess.clamp_min(samples**0.5) / safe_divisor(strength)),
                 (energy(residual, 2) / noise - samples - strength).div(samples**0.5).clamp(-3, 6) / 3,
                 noise.new_tensor(min(math.log(residual.shape[1]), 6) / 2 - 1),
-                noise.new_tensor(float(told)),
+                noise.new_tensor(float(known_num_paths)),
                 noise.new_tensor(float(gain is None)),
             ]
         ).unbind(-1)

@@ -51,7 +51,7 @@ def diffuse_level(observation: Observation, fit: Fit, combining: Combining) -> T
 
 
 @torch.no_grad()
-def stands_out(observation: Observation, fit: Fit, drop: Tensor, combining: Combining) -> tuple[Tensor, Tensor]:
+def passes_cfar(observation: Observation, fit: Fit, drop: Tensor, combining: Combining) -> tuple[Tensor, Tensor]:
     """[trials]: whether to keep the last path of `fit`, which brought this `drop` in cost; and if it clearly is one.
 
     It is a detector with a constant false-alarm rate: drop > contrast (usual share / share)² diffuse level. The share

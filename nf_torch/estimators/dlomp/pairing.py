@@ -57,9 +57,9 @@ class Pairing(nn.Module):
         """The signature of the column `best` [trials] in subarray 1's `correlation` with W°."""
         delays = delay_grid(arrays.system, 4, arrays.level.dtype, arrays.level.device)
         beam = pick(correlation, best).detach()
-        travel = delays.strongest(beam)
+        delay_m = delays.strongest(beam)
         lead = arrays.baseline * arrays.dictionary.cos_angles[best] * arrays.system.beam_squint
-        first, second = delays.tone(travel), delays.tone(travel - lead)
+        first, second = delays.tone(delay_m), delays.tone(delay_m - lead)
         # Gains that follow no one delay have a low purity, and keep more of the classical score.
         # On few subcarriers any gains look pure, so there it counts for less.
         purity = power((first.conj() * beam).sum(1)) / safe_divisor(energy(beam)) * (1 - chance_purity(beam.shape[1]))

@@ -106,8 +106,8 @@ class CoherentCombining(Combining):
         if grid.count == 1:
             return observation.operator.back_project(residual)
         profile = grid.profile(residual)
-        travels = grid.read(profile, highest_peaks(profile, DELAYS_TRIED, cyclic=True))
-        fields = observation.operator.back_project(grid.tone(travels).conj() @ residual)
+        delays_m = grid.read(profile, highest_peaks(profile, DELAYS_TRIED, cyclic=True))
+        fields = observation.operator.back_project(grid.tone(delays_m).conj() @ residual)
         return pick(fields, strength(observation, fields).argmax(1))[:, None]
 
     def aligned(self, observation: Observation, residual: Tensor, path: Support) -> Tensor:
@@ -118,15 +118,15 @@ class CoherentCombining(Combining):
 
     def read_gains(self, observation: Observation, beams: Tensor) -> tuple[GainModel, Tensor]:
         grid = delays_of(observation, 4)
-        travel = grid.strongest(beams)
-        return CoherentGains(travel), power((grid.tone(travel).conj() * beams).sum(-1))
+        delay_m = grid.strongest(beams)
+        return CoherentGains(delay_m), power((grid.tone(delay_m).conj() * beams).sum(-1))
 
     def condensed(self, observation: Observation, support: Support) -> Condensed:
         small, shifted, shift = condensed(observation, support)
 
         def restored(paths: Support, trials: Tensor) -> Support:
             assert isinstance(paths.gains, CoherentGains)
-            return replace(paths, gains=replace(paths.gains, travel=paths.gains.travel + shift[trials]))
+            return replace(paths, gains=replace(paths.gains, delay_m=paths.gains.delay_m + shift[trials]))
 
         return small, shifted, restored
 

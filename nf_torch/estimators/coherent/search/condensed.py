@@ -21,10 +21,10 @@ SUMS_PER_CELL = 8
 def condensed(observation: Observation, support: Support) -> tuple[Observation, Support, Tensor]:
     """Takes the delay off paths that share a cell of it, and sums neighbouring subcarriers.
 
-    Also returns the paths as they appear there, and the travel [trials, 1] that they have lost.
+    Also returns the paths as they appear there, and the delay [trials, 1], in metres, that was taken off.
     """
     assert isinstance(support.gains, CoherentGains)
-    system, band, y, travel = observation.system, observation.band, observation.y, support.gains.travel
+    system, band, y, delay_m = observation.system, observation.band, observation.y, support.gains.delay_m
     count = max(FEWEST_NODES, math.ceil(SUMS_PER_CELL * delay_cells(system)))
     groups = np.array_split(system.offsets.argsort(), min(count, system.num_subcarriers))
     means = np.zeros((len(groups), system.num_subcarriers))
@@ -33,15 +33,15 @@ def condensed(observation: Observation, support: Support) -> tuple[Observation, 
     offsets = means @ system.offsets
     # The sums span less than the subcarriers, and must still make a valid System.
     if count >= system.num_subcarriers or np.ptp(offsets) < NARROWEST_BAND:
-        return observation, support, travel.new_zeros(len(y), 1)
+        return observation, support, delay_m.new_zeros(len(y), 1)
 
-    shift = (travel - support.cos_angle * system.aperture / 2 * system.beam_squint)[:, :1]
-    travel = travel - shift
+    shift = (delay_m - support.cos_angle * system.aperture / 2 * system.beam_squint)[:, :1]
+    delay_m = delay_m - shift
     if (period := delay_grid(system, 2, shift.dtype, shift.device).period) is not None:
-        travel = travel - period * ((travel - travel[:, :1]) / period).round()
+        delay_m = delay_m - period * ((delay_m - delay_m[:, :1]) / period).round()
     weights = y.new_tensor(means * (system.num_subcarriers / count) ** 0.5)  # The noise keeps its variance.
     y = (weights * phasor(band.offsets * shift)[:, None]) @ y
     narrow = replace(system, subcarrier_offsets=tuple(offsets))
     band, mean_power = band_of(narrow, shift.dtype, shift.device), safe_divisor(energy(y, 2) / y[0].numel())
     small = replace(observation, system=narrow, band=band, y=y, mean_power=mean_power)
-    return small, replace(support, gains=replace(support.gains, travel=travel)), shift
+    return small, replace(support, gains=replace(support.gains, delay_m=delay_m)), shift
