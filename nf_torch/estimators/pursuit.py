@@ -88,7 +88,7 @@ class GreedyLoop:
         """Algorithm 2's outer loop. Trials leave the batch as they finish, grouped by their path count."""
         trials = torch.arange(len(observation), device=observation.y.device)
         fit = fit_gains(observation, self.no_paths(observation))
-        auto, most = self.num_paths == "auto", min(self.max_paths, max(1, observation.y.shape[2] // 3))
+        auto, most = self.num_paths == "auto", min(self.max_paths, max(1, observation.num_measurements // 3))
         for _ in range(most if self.num_paths == "auto" else self.num_paths):
             found = self.detect(observation, fit)
             keep = (observation.scale > 0) & (self.worth_fitting(observation, fit, found) if auto else True)
@@ -198,7 +198,7 @@ def to_estimate(observation: Observation, fit: Fit, **per_path: Tensor) -> Estim
         gain=gain,
         num_paths=torch.full_like(fit.cost, support.num_paths, dtype=torch.long),
         noise_variance=fit.noise_level(observation).double() * observation.scale.double().square(),
-        explained=1 - fit.cost / (observation.mean_power * observation.y[0].numel()),
+        explained=1 - fit.cost / (observation.mean_power * observation.num_values),
         polarisation=support.polarisation,
         **per_path,
     )

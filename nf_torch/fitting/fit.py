@@ -62,12 +62,12 @@ class Fit(Batch):
 
         In few pilots a handful of paths still to be found would pass for noise, so there it counts in part.
         """
-        credit = min(observation.y[0].numel() / AMPLE_PILOTS, 1)
+        credit = min(observation.num_values / AMPLE_PILOTS, 1)
         return torch.maximum(self.noise_level(observation), credit * self.residual_level(observation))
 
     def excess(self, observation: Observation) -> Tensor:
         """[trials]: the energy in the residual beyond what noise could have, ‖z‖² - σ² (M P + 3 √(M P))."""
-        samples = observation.y[0].numel()
+        samples = observation.num_values
         return (self.cost - self.noise_level(observation) * (samples + 3 * samples**0.5)).clamp_min(0)
 
 
@@ -96,7 +96,7 @@ def fit_gains(observation: Observation, support: Support, ridge: Tensor | None =
         support = _polarised(observation, support, ridge)
     band, y, atoms = observation.band, observation.y, observation.atoms(support)
     if support.num_paths == 0:
-        return Fit(support, atoms, y.new_zeros(len(y), 0, y.shape[1]), y, energy(y, 2))
+        return Fit(support, atoms, y.new_zeros(len(y), 0, observation.num_subcarriers), y, energy(y, 2))
     gain = support.gains.solve(band, atoms[..., :rows], y[..., :rows], ridge)
     residual = band.subtract(y, gain, atoms)
     return Fit(support, atoms, gain, residual, energy(residual, 2))
@@ -107,7 +107,7 @@ def noise_ridge(observation: Observation, fit: Fit) -> Tensor:
 
     It stops two paths from cancelling where the array is observed and adding up where it is not.
     """
-    sharing = observation.y[0].numel() // fit.support.gains.groups(observation.y.shape[1])
+    sharing = observation.num_values // fit.support.gains.groups(observation.num_subcarriers)
     return fit.noise_level(observation) / observation.mean_power * max(fit.support.num_paths, 1) / sharing
 
 

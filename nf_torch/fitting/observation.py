@@ -74,7 +74,7 @@ class Observation:
 
     def on(self, subcarriers: Tensor) -> "Observation":
         """The same on these `subcarriers` alone, by their indices."""
-        if is_everything(subcarriers, self.y.shape[1]):
+        if is_everything(subcarriers, self.num_subcarriers):
             return self
         system = replace(self.system, subcarrier_offsets=tuple(self.system.offsets[subcarriers.tolist()]))
         band = band_of(system, self.scale.dtype, self.y.device)
@@ -119,7 +119,7 @@ class Observation:
     @property
     def sparsity(self) -> float:
         """N / P, at least 1."""
-        return max(self.system.num_antennas / self.y.shape[2], 1)
+        return max(self.system.num_antennas / self.num_measurements, 1)
 
     @property
     def energy_factor(self) -> Tensor:

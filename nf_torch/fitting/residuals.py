@@ -53,7 +53,7 @@ def pooled_power(observation: Observation, signal: Tensor, length: int) -> Tenso
 def independent_cells(observation: Observation, length: int) -> float:
     """How many of so many neighbouring beams hold noise of their own, at the least."""
     antennas = observation.system.num_antennas
-    return max(1.0, min(length, antennas) * min(observation.y.shape[2] / antennas, 1))
+    return max(1.0, min(length, antennas) * min(observation.num_measurements / antennas, 1))
 
 
 def tap_scores(observation: Observation, runs: Tensor) -> Tensor:
@@ -93,13 +93,13 @@ def structure_score(observation: Observation, residual: Tensor) -> Tensor:
     """[trials]: how far from flat the angle-delay spectrum of `residual` is, in standard normal units."""
     grid = delay_grid(observation.system, 1, observation.scale.dtype, residual.device)
     runs = pooled_power(observation, grid.transform(residual.mT).mT, POOLS[0])
-    level = safe_divisor(energy(residual, 2) / residual.shape[2])
+    level = safe_divisor(energy(residual, 2) / observation.num_measurements)
     scores = [tap_scores(observation, runs / level[:, None, None]).amax(1)]
     # A weak rest may show only when neighbouring taps are pooled too. Few cells are left then, so they count for more.
     taps, terms = runs.shape[1], independent_cells(observation, 2 * POOLS[0])
     for count in {min(4, taps), taps}:
         wide = F.avg_pool2d(runs[:, None], (count, min(3, runs.shape[2])), (max(count // 2, 1), 1))
-        independent = terms * count * min(residual.shape[1] / taps, 1)
+        independent = terms * count * min(observation.num_subcarriers / taps, 1)
         scores.append(normal_score(wide.amax((1, 2, 3)) / level, independent) + 0.2)
     return torch.stack(scores).amax(0)
 
@@ -109,7 +109,7 @@ def holds_channel(
     observation: Observation, residual: Tensor, structure: Tensor, alarm: Tensor | float = ALARM_SCORE
 ) -> Tensor:
     """[trials]: whether `residual` has a high `structure_score`, or too much power for the given noise variance."""
-    count = residual[0].numel()
+    count = observation.num_values
     level, found = energy(residual, 2) / count, structure > alarm
     if observation.noise is not None:
         # A variance that is given too small looks the same as a white rest. Beside stronger paths, a rest up to the

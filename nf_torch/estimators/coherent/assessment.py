@@ -112,7 +112,7 @@ def _missed_energy(observation: Observation, fit: Fit) -> Tensor:
     That shows only as a residual a little above the noise, so it counts where chance would hardly explain it. Where
     the paths that were found are barely above the threshold, about one more is likely to lie just below it.
     """
-    samples, noise = observation.y[0].numel(), fit.noise_level(observation)
+    samples, noise = observation.num_values, fit.noise_level(observation)
     score = ((fit.cost / noise - samples + fit.unknowns) / samples**0.5).clamp(-3, 8)
     seen = samples**0.5 * score.clamp_min(1) * (4 * (score - 2.7)).sigmoid()
     unseen = MISSED_PATH / (1 + (fit.path_energy.sum(1) / (FAINT_CHANNEL * noise)).clamp_max(1e3) ** 4)

@@ -48,7 +48,7 @@ class Newton:
     def descend(self, observation: Observation, fit: Fit, steps: int | None = None, inexact: bool = False) -> Fit:
         """From `fit` to the nearest minimum of the residual."""
         # A diffuse rest disturbs a path by about its energy over P, and finer steps would only follow it.
-        slack = 1.0 if inexact else min(DIFFUSE_SLACK / observation.y.shape[2], 1)
+        slack = 1.0 if inexact else min(DIFFUSE_SLACK / observation.num_measurements, 1)
         bounds = (0.0, most_inverse_distance(observation.system))
         return descend(observation, fit, self.schedule[:steps], bounds, slack, REUSE)
 

@@ -93,7 +93,7 @@ class SoftPaths(nn.Module):
 
         assert found.evidence is not None and isinstance(path.gains, CoherentGains)
         strength, peak = found.evidence[:, 0] / noise, score.amax((1, 2))
-        samples = residual[0].numel()
+        samples = observation.num_values
         excess = (observation.mean_power / noise - 1) * samples
         mix, boost, sharpness, prior = self.network(
             [
@@ -101,7 +101,7 @@ class SoftPaths(nn.Module):
                 8 * log_feature(peak / safe_divisor(strength)),
                 2 * log_feature(excess.clamp_min(samples**0.5) / safe_divisor(strength)),
                 (energy(residual, 2) / noise - samples - strength).div(samples**0.5).clamp(-3, 6) / 3,
-                noise.new_tensor(min(math.log(residual.shape[1]), 6) / 2 - 1),
+                noise.new_tensor(min(math.log(observation.num_subcarriers), 6) / 2 - 1),
                 noise.new_tensor(float(known_num_paths)),
                 noise.new_tensor(float(gain is None)),
             ]
@@ -109,7 +109,7 @@ class SoftPaths(nn.Module):
         nearness = (bank.curvatures / bank.curvatures[-1]).log()[:, None]
         logits = score * sharpness.clamp(-2, 2).exp()[:, None, None] - prior[:, None, None] * nearness
         posterior = logits.masked_fill(bank.allowed == 0, -math.inf).flatten(1).softmax(1).view_as(score)
-        soft = bank.synthesize(posterior * weights * correlation) / residual.shape[1] ** 0.5
+        soft = bank.synthesize(posterior * weights * correlation) / observation.num_subcarriers**0.5
 
         signature = path.gains.signature(band)
         difference = path_difference(bank.positions + system.aperture / 2, path.cos_angle, path.inverse_distance)

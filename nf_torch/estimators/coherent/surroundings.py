@@ -57,14 +57,14 @@ def passes_cfar(observation: Observation, fit: Fit, drop: Tensor, combining: Com
     It is a detector with a constant false-alarm rate: drop > contrast (usual share / share)² diffuse level. The share
     is the drop over all that is left beyond the noise. It is large among a few paths, and small among many rays.
     """
-    left, samples = fit.cost, observation.y[0].numel()
+    left, samples = fit.cost, observation.num_values
     if observation.noise is not None:
         left = torch.minimum(left, (left - samples * observation.noise).abs() + 3 * samples**0.5 * observation.noise)
     obvious = drop > 2 * left
     if len(trials := where_true(~obvious)) == 0:
         return obvious, obvious
     observation, fit, drop = observation[trials], fit[trials], drop[trials]
-    subcarriers, measurements = observation.y.shape[1:]
+    subcarriers, measurements = observation.num_subcarriers, observation.num_measurements
     # Each path still to be found at this delay spills about 1 / P of its energy into every beam.
     spill = (3 + 5 / subcarriers**0.5) * (1 - 0.5 / observation.sparsity) / measurements
     contrast = min(CONTRAST, 1 / spill) * fit.support.gains.groups(subcarriers)
@@ -73,7 +73,7 @@ def passes_cfar(observation: Observation, fit: Fit, drop: Tensor, combining: Com
     kept, clear = drop > most * needed, drop > MOST_FACTOR * needed
     if len(unsure := where_true(~clear & (drop > LEAST_FACTOR * needed))):
         residual, drop = fit.residual[unsure], drop[unsure]
-        left = fit.cost[unsure] - residual[0].numel() * noise_behind(observation[unsure], residual)
+        left = fit.cost[unsure] - observation.num_values * noise_behind(observation[unsure], residual)
         factor = (USUAL_SHARE * left.clamp_min(0) / drop).square()
         kept[unsure] = drop > factor.clamp(LEAST_FACTOR, most) * needed[unsure]
         clear[unsure] = kept[unsure] & (factor < 0.5)

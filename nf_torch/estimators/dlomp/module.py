@@ -144,7 +144,7 @@ class DLOMP(Unfoldable, Pursuit):
         return Detection(TrackedSupport(cos_angle[:, None, None], inverse_distance[:, None], FreeGains(), peak_power))
 
     def refit(self, observation: Observation, support: Support) -> Fit:
-        rows = None if self.joint_gains else observation.y.shape[2] // 2
+        rows = None if self.joint_gains else observation.num_measurements // 2
         return fit_gains(observation, support, rows=rows)
 
     def finish(self, observation: Observation, fit: Fit) -> Estimate:

@@ -53,7 +53,7 @@ class Split:
 
     @classmethod
     def of(cls, observation: Observation, fit: Fit) -> "Split":
-        subcarriers, measurements = observation.y.shape[1:]
+        subcarriers, measurements = observation.num_subcarriers, observation.num_measurements
         grid = delay_grid(observation.system, DELAY_OVERSAMPLING, fit.cost.dtype, fit.cost.device)
         signature = grid.tone(grid.strongest(fit.gain))
         amplitude = (signature.conj() * fit.gain).sum(-1)

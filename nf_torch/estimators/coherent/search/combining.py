@@ -93,7 +93,7 @@ class CoherentCombining(Combining):
 
     def threshold(self, observation: Observation) -> float:
         return (
-            math.log(observation.y[0].numel())
+            math.log(observation.num_values)
             + THRESHOLD_MARGIN
             + LABEL_MARGIN * (observation.system.array.polarisations - 1)
         )
@@ -138,7 +138,7 @@ class NoncoherentCombining(Combining):
         return FreeGains()
 
     def threshold(self, observation: Observation) -> float:
-        return noise_peak(observation.y.shape[1], FREE_GAIN_SCORE)
+        return noise_peak(observation.num_subcarriers, FREE_GAIN_SCORE)
 
     def delay_cells(self, system: System) -> float:
         return 0

@@ -96,7 +96,7 @@ class LineSearch(Search):
         # The largest of a segment's n cells lies about √(2 ln n) - 0.5 deviations out, give or take 0.45.
         cells = noise.new_tensor(2 * system.num_antennas / count)
         score = (2 * cells.log()).sqrt() - 0.5 + 0.45 * DIRECTION_SCORE * shares.square().sum(-1).sqrt()
-        return (peaks * shares).sum(-1) > noise * noise_peak(observation.y.shape[1], score)
+        return (peaks * shares).sum(-1) > noise * noise_peak(observation.num_subcarriers, score)
 
     def _strength(self, observation: Observation, fields: Tensor) -> Tensor:
         spectra = segment_spectrum(self.system, fields.flatten(0, 1)[:, None]).unflatten(0, fields.shape[:2])
@@ -167,7 +167,7 @@ def _zoom(
 ) -> tuple[Tensor, Tensor]:
     """The `count` best lobes around each trial's (u, κ), as u and κ [trials, count]."""
     system, like = observation.system, observation.scale
-    zoom = zoom_grid(system, observation.y.shape[2], like.dtype, like.device)
+    zoom = zoom_grid(system, observation.num_measurements, like.dtype, like.device)
     cos_angle = cos_angle.clamp(-1, 1)[:, None]
     inverse_distance = _inverse_distance(observation, cos_angle, curvature[:, None])
     unwind = phasor(system.wavenumber * path_difference(bank_of(observation).positions, cos_angle, inverse_distance))

@@ -50,7 +50,7 @@ class TileSearch(Search):
         self.candidates = min((CANDIDATES - 1 + aliases) * (1 + (array.dimensions == 3)), MOST_CANDIDATES)
         # The lobes of a sparse array are alike, so each beam of a tile holds only a few that differ.
         places = len(tiling.directions) / 4 * LOBES_PER_TILE ** min(tiling.boxes[0] - 1, 2)
-        self.margin = max(math.log(places / observation.y.shape[2]), 0)
+        self.margin = max(math.log(places / observation.num_measurements), 0)
         self.has_lobes = tiling.lattice.count > 1
 
     @torch.no_grad()
@@ -90,7 +90,7 @@ class TileSearch(Search):
 
     def sees_direction(self, observation: Observation, noise: Tensor) -> Tensor:
         score = self._coarse(observation, observation.operator.back_project(observation.y)).flatten(1)
-        terms = observation.y.shape[1] * self.tiling.boxes[0]
+        terms = observation.num_subcarriers * self.tiling.boxes[0]
         return score.amax(1) > noise * noise_peak(terms, math.sqrt(2 * math.log(score.shape[1])) + DIRECTION_MARGIN)
 
     def _coarse(self, observation: Observation, field: Tensor) -> Tensor:
