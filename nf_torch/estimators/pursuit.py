@@ -166,7 +166,7 @@ class Pursuit(PathEstimator, GreedyLoop):
 
     def step(self, observation: Observation, fit: Fit, found: Support) -> tuple[Fit, Fit, Tensor]:
         grown = self._grown(observation, fit, found)
-        threshold = noise_peak(grown.gain.shape[2], FALSE_ALARM_SCORE) * grown.cautious_level(observation)
+        threshold = noise_peak(grown.gain.shape[2], FALSE_ALARM_SCORE) * grown.detection_level(observation)
         return fit, grown, fit.cost - grown.cost > threshold
 
     def _grown(self, observation: Observation, fit: Fit, found: Support) -> Fit:
@@ -197,7 +197,7 @@ def to_estimate(observation: Observation, fit: Fit, **per_path: Tensor) -> Estim
         distance=torch.where(support.inverse_distance > 0, 1 / safe_divisor(support.inverse_distance), torch.inf),
         gain=gain,
         num_paths=torch.full_like(fit.cost, support.num_paths, dtype=torch.long),
-        noise_variance=fit.noise_level(observation).double() * observation.scale.double().square(),
+        noise_variance=fit.given_or_residual_level(observation).double() * observation.scale.double().square(),
         explained=1 - fit.cost / (observation.mean_power * observation.num_values),
         polarisation=support.polarisation,
         **per_path,

@@ -1,4 +1,7 @@
-"""The transform from subcarriers to delays, for any spacing. A `delay_m` is c τ, in metres."""
+"""The transform from subcarriers to delays, for any spacing. A `delay_m` is c τ, in metres.
+
+`delay_grid` covers a whole band. `earliest_period` covers a few subcarriers, in seconds, to predict others from them.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,12 +13,15 @@ from torch import Tensor
 from nf_torch.fitting.peaks import highest_peaks, magnitude, vertex
 from nf_torch.physics.band import band_of
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
-from nf_torch.tensors import constant, phasor, power, summed_power
+from nf_torch.tensors import constant, phasor, power, safe_divisor, summed_power
 
 # Subcarriers that share no common step leave the delay unbounded. This range, in metres, is then searched.
 SHORTEST_REACH = 500.0
 MOST_DELAYS = 4096
 LOBES_SCORED = 8
+# Delays up to this number of resolution cells before zero count as early, and not as the end of the period.
+EARLY = 0.5
+PROFILE_RIDGE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -113,3 +119,45 @@ def delay_grid(system: System, oversampling: int, dtype: torch.dtype, device: to
     first = -step * (count // 8)  # A receiver that locks to the strongest path sees earlier ones before zero.
     delays_m = first + step * torch.arange(count, dtype=dtype, device=device)
     return DelayGrid(offsets, first, step, count, tones=phasor(-offsets * delays_m[:, None]))
+
+
+def earliest_period(count: int, step: Tensor | float, width: Tensor | float, device: torch.device | str) -> Tensor:
+    """[..., count] delays in seconds, from -`EARLY` / `width` over one period 1 / `step`. Both are in Hz, [..., 1]."""
+    return torch.arange(count, dtype=torch.float64, device=device) / count / step - EARLY / width
+
+
+def block_delays(offsets: np.ndarray, per_cell: float) -> Tensor:
+    """The `earliest_period` of subcarriers at `offsets` in Hz, with `per_cell` delays in each resolution cell."""
+    span = float(np.ptp(offsets))
+    if span == 0:
+        return torch.zeros(1, dtype=torch.float64, device="cpu")
+    step = max(float(np.diff(np.sort(offsets)).min()), span / (4 * len(offsets)))
+    cells = round(span / step) + 1
+    return earliest_period(round(per_cell * cells), step, cells * step, "cpu")
+
+
+def tones(offsets: np.ndarray, delay: Tensor) -> Tensor:
+    """exp(-j2π f τ), [..., subcarriers], for `offsets` f in Hz and each `delay` τ [...] in seconds."""
+    return phasor(-2 * math.pi * delay[..., None] * delay.new_tensor(offsets))
+
+
+def hann(offsets: Tensor) -> Tensor:
+    """A Hann window of unit norm over subcarriers at `offsets` [subcarriers], in any unit."""
+    span = safe_divisor(offsets.max() - offsets.min()) * (1 + 2 / len(offsets))
+    window = torch.cos(math.pi * (offsets - (offsets.max() + offsets.min()) / 2) / span).square()
+    return window / window.norm()
+
+
+def delay_profile(signal: Tensor, known: Tensor, iterations: int = 3) -> tuple[Tensor, Tensor]:
+    """The profile p [trials, 1, delays] of `signal` [trials, subcarriers, columns], and R⁻¹ A for R = A diag(p) Aᴴ.
+
+    A is `known`, the tones [subcarriers, delays], which may have the trials in front. The iterative adaptive approach
+    has no side lobes, even where subcarriers are missing. Each p sums to 1.
+    """
+    identity = torch.eye(signal.shape[1], device=signal.device)
+    scatter, solved = signal @ signal.mH, known.expand(len(signal), -1, -1)
+    for _ in range(iterations):
+        profile = (solved.conj() * (scatter @ solved)).sum(1).real / (known.conj() * solved).sum(1).real.square()
+        profile = (profile / safe_divisor(profile.sum(1, keepdim=True)))[:, None]
+        solved = torch.linalg.solve((known * profile) @ known.mH + PROFILE_RIDGE * identity, known.expand_as(solved))
+    return profile, solved

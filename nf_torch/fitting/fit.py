@@ -22,6 +22,9 @@ class Fit(Batch):
         gain: [trials, paths, subcarriers].
         residual: [trials, subcarriers, measurements], the paper's z.
         cost: [trials], the residual's energy.
+
+    The noise levels that follow from `cost` are the methods below. Where a diffuse rest would inflate them, use
+    `residuals.noise_behind`, which reads the residual's spectrum. None is below `Observation.rounding_level`.
     """
 
     support: Support
@@ -49,26 +52,29 @@ class Fit(Batch):
         """[trials, paths]: what each path alone puts in the pilots."""
         return energy(self.gain) * energy(self.central_atoms)
 
-    def noise_level(self, observation: Observation) -> Tensor:
-        """[trials]: the known noise variance, or the one that this residual implies."""
-        return observation.noise_level(self.cost, self.unknowns)
-
     def residual_level(self, observation: Observation) -> Tensor:
-        """[trials]: the variance of this residual, which holds the noise and what the paths miss."""
-        return replace(observation, noise=None).noise_level(self.cost, self.unknowns)
+        """[trials]: ‖z‖² per degree of freedom. It holds the noise and what the paths miss, and ignores a given σ²."""
+        free = (observation.num_values - self.unknowns + torch.zeros_like(self.cost)).clamp_min(1)
+        return torch.maximum(self.cost / free, observation.rounding_level)
 
-    def cautious_level(self, observation: Observation) -> Tensor:
+    def given_or_residual_level(self, observation: Observation) -> Tensor:
+        """[trials]: the given noise variance σ², or else `residual_level`."""
+        if observation.noise is None:
+            return self.residual_level(observation)
+        return torch.maximum(observation.noise, observation.rounding_level)
+
+    def detection_level(self, observation: Observation) -> Tensor:
         """[trials]: the noise level, raised to the residual's in case the given variance is too small.
 
         In few pilots a handful of paths still to be found would pass for noise, so there it counts in part.
         """
         credit = min(observation.num_values / AMPLE_PILOTS, 1)
-        return torch.maximum(self.noise_level(observation), credit * self.residual_level(observation))
+        return torch.maximum(self.given_or_residual_level(observation), credit * self.residual_level(observation))
 
     def excess(self, observation: Observation) -> Tensor:
         """[trials]: the energy in the residual beyond what noise could have, ‖z‖² - σ² (M P + 3 √(M P))."""
         samples = observation.num_values
-        return (self.cost - self.noise_level(observation) * (samples + 3 * samples**0.5)).clamp_min(0)
+        return (self.cost - self.given_or_residual_level(observation) * (samples + 3 * samples**0.5)).clamp_min(0)
 
 
 def polarisation_of(gain: Tensor) -> Tensor:
@@ -108,7 +114,7 @@ def noise_ridge(observation: Observation, fit: Fit) -> Tensor:
     It stops two paths from cancelling where the array is observed and adding up where it is not.
     """
     sharing = observation.num_values // fit.support.gains.groups(observation.num_subcarriers)
-    return fit.noise_level(observation) / observation.mean_power * max(fit.support.num_paths, 1) / sharing
+    return fit.given_or_residual_level(observation) / observation.mean_power * max(fit.support.num_paths, 1) / sharing
 
 
 def better_of(fit: Fit, trials: Tensor, other: Fit) -> Fit:

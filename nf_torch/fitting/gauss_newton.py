@@ -96,7 +96,7 @@ def descend(
     curvature, stale = None, torch.ones_like(trials, dtype=torch.bool)
 
     for length, damping_factor in schedule:
-        noise, ridge = fit.noise_level(observation), noise_ridge(observation, fit)
+        noise, ridge = fit.given_or_residual_level(observation), noise_ridge(observation, fit)
         if curvature is None or stale.all():
             curvature = curvature_of(observation, fit, ridge)
         elif len(due := where_true(stale)):

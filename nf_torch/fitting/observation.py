@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.delays import DelayGrid, delay_grid
 from nf_torch.fitting.support import Support
 from nf_torch.physics.band import Band, band_of
 from nf_torch.physics.measurement import MeasurementModel
@@ -105,6 +106,10 @@ class Observation:
         """[1 or trials, used, dimensions], in metres, of the antennas that the front end uses."""
         return self.system.array.positions(self.operator.antennas, self.scale)
 
+    def delay_grid(self, oversampling: int) -> DelayGrid:
+        """The band's delays, with `oversampling` points per resolution cell."""
+        return delay_grid(self.system, oversampling, self.scale.dtype, self.y.device)
+
     def steering(self, support: Support) -> Tensor:
         """The paths' steering vectors at `positions`, as `Support.shaped`: [trials, nodes, paths, used]."""
         place = (self.positions[:, None], support.direction, support.inverse_distance)
@@ -139,13 +144,3 @@ class Observation:
         """[trials]: the variance that rounded phases leave. No path should be spent on it, even without noise."""
         rounding = 10 * torch.finfo(self.scale.dtype).eps * max(self.system.wavenumber * self.system.aperture, 100)
         return rounding**2 * self.mean_power.detach()
-
-    def noise_level(self, unexplained: Tensor, fitted: Tensor | float) -> Tensor:
-        """[trials]: the known noise variance, or else that of a residual.
-
-        The residual has the energy `unexplained` after `fitted` complex numbers were fitted.
-        """
-        if self.noise is not None:
-            return torch.maximum(self.noise, self.rounding_level)
-        free = (self.y[0].numel() - fitted + torch.zeros_like(unexplained)).clamp_min(1)
-        return torch.maximum(unexplained / free, self.rounding_level)

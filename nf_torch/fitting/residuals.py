@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from nf_torch.fitting.delays import delay_grid
+from nf_torch.fitting.delays import hann
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.statistics import noise_peak, normal_score
@@ -26,7 +26,7 @@ def alarm_score(observation: Observation, fit: Fit) -> Tensor | float:
     """[trials]: lower if many paths trail off into the noise. A rest is then likely, and a false alarm adds little."""
     if not (relief := (0, 0, 0, 0, 1.8, 2.4)[min(fit.support.num_paths, 5)]):
         return ALARM_SCORE
-    return ALARM_SCORE - relief * (fit.path_energy.amin(1) < FAINT_PATH * fit.noise_level(observation))
+    return ALARM_SCORE - relief * (fit.path_energy.amin(1) < FAINT_PATH * fit.given_or_residual_level(observation))
 
 
 def pooled_power(observation: Observation, signal: Tensor, length: int) -> Tensor:
@@ -66,32 +66,27 @@ def tap_scores(observation: Observation, runs: Tensor) -> Tensor:
 
 def tapered_taps(observation: Observation, residual: Tensor, oversampling: int) -> Tensor:
     """`residual` at each delay under a Hann window, [trials, taps, measurements]. Noise keeps its variance."""
-    offsets = observation.band.offsets
-    span = safe_divisor(offsets.max() - offsets.min()) * (1 + 2 / len(offsets))
-    window = torch.cos(math.pi * (offsets - (offsets.max() + offsets.min()) / 2) / span).square()
-    grid = delay_grid(observation.system, oversampling, offsets.dtype, offsets.device)
-    return grid.transform(residual.mT * (window / window.norm())).mT
+    return observation.delay_grid(oversampling).transform(residual.mT * hann(observation.band.offsets)).mT
 
 
 @torch.no_grad()
-def noise_floor(observation: Observation, residual: Tensor) -> Tensor:
+def _spectral_floor(observation: Observation, residual: Tensor) -> Tensor:
     """[trials]: the noise variance, from the quiet part of the angle-delay spectrum of `residual`."""
     length = 2 * POOLS[0]
     cells = pooled_power(observation, tapered_taps(observation, residual, 1), length).flatten(1)
     # Beams that the front end does not see hold nothing, not even noise.
     low = torch.where(cells > 0, cells, torch.nan).nanquantile(NOISE_QUANTILE, dim=1).nan_to_num(0)
-    terms, score = independent_cells(observation, length), math.sqrt(2) * _inverse_erf(2 * NOISE_QUANTILE - 1)
+    terms, score = (
+        independent_cells(observation, length),
+        math.sqrt(2) * float(torch.tensor(2 * NOISE_QUANTILE - 1, device="cpu").erfinv()),
+    )
     return low * terms / noise_peak(terms, score)
-
-
-def _inverse_erf(value: float) -> float:
-    return float(torch.special.erfinv(torch.tensor(value, device="cpu")))
 
 
 @torch.no_grad()
 def structure_score(observation: Observation, residual: Tensor) -> Tensor:
     """[trials]: how far from flat the angle-delay spectrum of `residual` is, in standard normal units."""
-    grid = delay_grid(observation.system, 1, observation.scale.dtype, residual.device)
+    grid = observation.delay_grid(1)
     runs = pooled_power(observation, grid.transform(residual.mT).mT, POOLS[0])
     level = safe_divisor(energy(residual, 2) / observation.num_measurements)
     scores = [tap_scores(observation, runs / level[:, None, None]).amax(1)]
@@ -123,6 +118,6 @@ def noise_behind(observation: Observation, residual: Tensor) -> Tensor:
     """[trials]: the noise variance as given, or else as the spectrum of `residual` shows it."""
     noise = observation.noise
     if noise is None or not noise.all():
-        floor = noise_floor(observation, residual)
+        floor = _spectral_floor(observation, residual)
         noise = floor if noise is None else torch.where(noise > 0, noise, floor)
     return torch.maximum(noise, observation.rounding_level).detach()

@@ -9,10 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.delays import delay_profile, earliest_period
 from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.chains import is_beam
 from nf_torch.screening.subspace import strongest_directions
-from nf_torch.screening.tones import EARLY, delay_profile
 from nf_torch.tensors import energy, phasor, pick, power, safe_divisor, where_true
 
 # So many subcarriers have to be occupied, and the prediction is made from at most SOURCES of them.
@@ -97,7 +97,10 @@ def _is_predicted(z: Tensor, offsets: Tensor, occupied: Tensor, empty: Tensor) -
 
     given, sources, valid = nearest(occupied, SOURCES)
     wanted, received, is_empty = nearest(empty, TARGETS)
-    delay = _earliest_delays(given.masked_fill(~valid, torch.nan))
+    count, steps = 4 * given.shape[1], given.masked_fill(~valid, torch.nan).sort(1).values.diff(dim=1)
+    span = steps.nansum(1, keepdim=True)
+    step = steps.nan_to_num(torch.inf).amin(1, keepdim=True).maximum(2 * span / count)
+    delay = earliest_period(count, step, span, z.device)
     known, new = (phasor(-2 * math.pi * each[..., None] * delay[:, None]) for each in (given, wanted))
 
     def predicted(used: Tensor, tones: Tensor) -> Tensor:
@@ -113,11 +116,3 @@ def _is_predicted(z: Tensor, offsets: Tensor, occupied: Tensor, empty: Tensor) -
     margin = OVER_ERROR ** (FEWEST_OCCUPIED / (held.sum(1) + empty.sum(1) - 1)).clamp_min(1)
     least = (margin * error).maximum(LEAST_SIGNAL_SHARE * (energies * occupied).sum(1) / occupied.sum(1))
     return pick(expected, best) > least.maximum(OVER_RECEIVED * pick(energy(received), best))
-
-
-def _earliest_delays(given: Tensor) -> Tensor:
-    """[trials, delays] in seconds, over the earliest period of the offsets `given` [trials, sources], NaN for none."""
-    count, steps = 4 * given.shape[1], given.sort(1).values.diff(dim=1)
-    span = steps.nansum(1, keepdim=True)
-    step = steps.nan_to_num(torch.inf).amin(1, keepdim=True).maximum(2 * span / count)
-    return torch.arange(count, device=given.device) / count / step - EARLY / span

@@ -6,12 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.fitting.delays import delay_grid
+from nf_torch.fitting.delays import EARLY, block_delays, delay_grid, delay_profile, tones
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.band import band_of
 from nf_torch.physics.steering import path_differences
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
-from nf_torch.screening.tones import EARLY, delay_profile, delays, tones
 from nf_torch.tensors import normalised
 
 # Each block of the band is filled from so many subcarriers nearest to it.
@@ -24,7 +23,7 @@ def _wiener(signal: Tensor, given: np.ndarray, wanted: np.ndarray) -> Tensor:
 
     The delay profile p is that of `signal` [trials, given, columns].
     """
-    grid = delays(given, 4).to(signal.device)
+    grid = block_delays(given, 4).to(signal.device)
     known, new = tones(given, grid).T, tones(wanted, grid).T
     profile, solved = delay_profile(normalised(signal)[0].to(known), known)
     return (new * profile) @ solved.mH

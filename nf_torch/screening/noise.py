@@ -12,12 +12,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.delays import block_delays, delay_profile, hann, tones
+from nf_torch.fitting.statistics import normal_score
 from nf_torch.physics.noise import LEAST_NOISE, Colour
 from nf_torch.physics.operators import Combiner, Operator
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.chains import is_beam
-from nf_torch.screening.tones import delay_profile, delays, hann, tones
 from nf_torch.tensors import constant, energy, normalised, pick, power, safe_divisor, where_true
 
 # The noise is read on at most BLOCK subcarriers in the middle of the band.
@@ -57,14 +58,10 @@ def _block(system: System, dtype: torch.dtype, device: torch.device) -> tuple[Te
     order = system.offsets.argsort()
     order = order[max(len(order) - BLOCK, 0) // 2 :][:BLOCK]
     offsets = system.offsets[order]
-    coarse, fine = (tones(offsets, delays(offsets, per_cell)) for per_cell in (0.5, 3))
-    taps = (coarse.conj() * hann(offsets), fine.conj() * hann(offsets), fine)
+    coarse, fine = (tones(offsets, block_delays(offsets, per_cell)) for per_cell in (0.5, 3))
+    window = hann(torch.from_numpy(offsets))
+    taps = (coarse.conj() * window, fine.conj() * window, fine)
     return torch.tensor(order).to(device), taps[0].to(device, dtype), taps[1].to(device, dtype), taps[2].to(device)
-
-
-def _score(ratio: Tensor, terms: int) -> Tensor:
-    """How many deviations out a mean of so many unit noise powers lies (Wilson-Hilferty)."""
-    return (ratio ** (1 / 3) - 1 + 1 / (9 * terms)) * 3 * math.sqrt(terms)
 
 
 def _sphericity(z: Tensor) -> Tensor:
@@ -80,7 +77,7 @@ def _suspects(y: Tensor, operator: Operator, taps: Tensor) -> Tensor:
     z = taps[energy(probes).topk(count, largest=False).indices] @ y
     levels = power(z).sum(1)
     mean = safe_divisor(levels.mean(1))
-    odd = (_score(levels.amax(1) / mean, count) > SUSPECT_SCORE) | (_sphericity(z) > 2 + width / 32)
+    odd = (normal_score(levels.amax(1) / mean, count) > SUSPECT_SCORE) | (_sphericity(z) > 2 + width / 32)
     odd |= levels.var(1) / mean.square() > (1.2 + 5 / math.sqrt(width)) / count
     if isinstance(operator, Combiner):
         operator = operator.like(y)
@@ -117,7 +114,7 @@ def _own_levels(levels: Tensor, count: int) -> tuple[Tensor, Tensor]:
     than the lower quartile, since an antenna with little noise may have as little gain.
     """
     logs, median = levels.log(), levels.median(1, keepdim=True).values
-    score = _score(levels / median, count)
+    score = normal_score(levels / median, count)
     usual = score.abs() < OUTLIER_SCORE
     number = usual.sum(1, keepdim=True)
     mean = (logs * usual).sum(1, keepdim=True) / number

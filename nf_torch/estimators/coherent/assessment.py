@@ -7,8 +7,8 @@ from torch import Tensor
 
 from nf_torch.estimators.coherent.blind_spots import without_unseen_paths
 from nf_torch.estimators.coherent.gaps import Gaps
-from nf_torch.estimators.coherent.search.combining import CoherentCombining, delays_of
-from nf_torch.estimators.coherent.surroundings import local_level
+from nf_torch.estimators.coherent.search.combining import CoherentCombining
+from nf_torch.estimators.coherent.surroundings import level_beside_path
 from nf_torch.estimators.pursuit import to_estimate
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit
@@ -35,7 +35,7 @@ def shrunk(observation: Observation, fit: Fit, thresholds: Tensor) -> Fit:
 
     For a path with K amplitudes, t is at least James and Stein's K - 1.
     """
-    weakness = fit.noise_level(observation)[:, None, None] / safe_divisor(fit.path_energy)[..., None]
+    weakness = fit.given_or_residual_level(observation)[:, None, None] / safe_divisor(fit.path_energy)[..., None]
     thresholds = thresholds.to(weakness).clamp_min(fit.support.gains.groups(fit.gain.shape[2]) - 1)
     return replace(fit, gain=(1 - thresholds * weakness).clamp_min(0).mean(-1, keepdim=True) * fit.gain)
 
@@ -45,13 +45,13 @@ def _delays(observation: Observation, fit: Fit) -> Tensor:
     delay_m = fit.support.gains.delay_m_or_nan(fit.support.inverse_distance)
     if observation.system.num_subcarriers == 1:
         return torch.full_like(delay_m, torch.nan)
-    period = delays_of(observation, 2).period
+    period = observation.delay_grid(2).period
     return (delay_m if period is None else delay_m.remainder(period)) / SPEED_OF_LIGHT
 
 
 def _disturbance(observation: Observation, fit: Fit, diffuse: Tensor) -> Tensor:
     """[trials]: the variance of all that disturbs the paths. In `diffuse` trials it is read beside the strongest."""
-    level = torch.maximum(fit.noise_level(observation), fit.residual_level(observation))
+    level = torch.maximum(fit.given_or_residual_level(observation), fit.residual_level(observation))
     if (
         len(trials := where_true(diffuse)) == 0
         or fit.support.num_paths == 0
@@ -59,7 +59,7 @@ def _disturbance(observation: Observation, fit: Fit, diffuse: Tensor) -> Tensor:
     ):
         return level
     strongest = fit.path_energy.argmax(1, keepdim=True)[trials]
-    local = local_level(observation[trials], fit[trials], strongest, CoherentCombining())
+    local = level_beside_path(observation[trials], fit[trials], strongest, CoherentCombining())
     return level.index_put((trials,), torch.maximum(level[trials], local))
 
 
@@ -112,7 +112,7 @@ def _missed_energy(observation: Observation, fit: Fit) -> Tensor:
     That shows only as a residual a little above the noise, so it counts where chance would hardly explain it. Where
     the paths that were found are barely above the threshold, about one more is likely to lie just below it.
     """
-    samples, noise = observation.num_values, fit.noise_level(observation)
+    samples, noise = observation.num_values, fit.given_or_residual_level(observation)
     score = ((fit.cost / noise - samples + fit.unknowns) / samples**0.5).clamp(-3, 8)
     seen = samples**0.5 * score.clamp_min(1) * (4 * (score - 2.7)).sigmoid()
     unseen = MISSED_PATH / (1 + (fit.path_energy.sum(1) / (FAINT_CHANNEL * noise)).clamp_max(1e3) ** 4)

@@ -62,7 +62,7 @@ class PathFinder(GreedyLoop):
         return self.search.find(observation, fit.residual)
 
     def detection_threshold(self, observation: Observation, fit: Fit) -> Tensor:
-        level, threshold = fit.cautious_level(observation), self.search.combining.threshold(observation)
+        level, threshold = fit.detection_level(observation), self.search.combining.threshold(observation)
         threshold, relief = threshold + self.search.margin, FAINT_RELIEF + self.search.margin
         if fit.support.num_paths < 3:
             return threshold * level

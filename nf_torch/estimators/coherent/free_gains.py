@@ -9,7 +9,8 @@ from nf_torch.estimators.coherent.search.base import Search
 from nf_torch.estimators.pursuit import Group, latest
 from nf_torch.fitting.fit import Fit, coherence
 from nf_torch.fitting.observation import Observation
-from nf_torch.fitting.residuals import normal_score, tapered_taps
+from nf_torch.fitting.residuals import tapered_taps
+from nf_torch.fitting.statistics import normal_score
 from nf_torch.tensors import energy, inverse_energy, power, safe_divisor
 
 # In standard normal units. A false alarm costs only time: the better fit is kept.
@@ -37,7 +38,7 @@ def _is_spread(observation: Observation, fit: Fit, noise: Tensor) -> Tensor:
 @torch.no_grad()
 def looks_incoherent(observation: Observation, fit: Fit, search: Search) -> Tensor:
     """[trials]: whether free gains might serve better than the coherent `fit`."""
-    noise = fit.cautious_level(observation)
+    noise = fit.detection_level(observation)
     if fit.support.num_paths == 0:
         return search.sees_direction(observation, noise)
     # Enough delays from one direction can mimic any gains.
@@ -62,11 +63,11 @@ def with_free_gains(
     cost, unknowns, noise = (torch.zeros_like(observation.scale) for _ in range(3))
     for trials, fit in groups:
         cost[trials], unknowns[trials] = fit.cost.detach(), fit.unknowns
-        noise[trials] = fit.cautious_level(observation[trials]).detach()
+        noise[trials] = fit.detection_level(observation[trials]).detach()
     better = []
     for members, fit in fit_freely(observation[suspects]):
         trials = suspects[members]
-        level = torch.minimum(noise[trials], fit.cautious_level(observation[trials]))
+        level = torch.minimum(noise[trials], fit.detection_level(observation[trials]))
         # Delays that were picked to mimic the gains hide more noise, so they count half as much again.
         wins = fit.cost + 2 * level * fit.unknowns < cost[trials] + 3 * level * unknowns[trials]
         better.append((trials[wins], fit[wins]))

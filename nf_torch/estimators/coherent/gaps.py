@@ -51,7 +51,7 @@ class Gaps:
         strength, linked = fit.path_energy, coherence(observation, fit, 8) > NEIGHBOURING
         crowded = linked.sum(2) >= CROWD
         crowd = crowded * (torch.minimum(strength[:, None], strength[..., None]) * linked).sum(2)
-        level, misfit = level[:, None], (level / fit.noise_level(observation))[:, None]
+        level, misfit = level[:, None], (level / fit.given_or_residual_level(observation))[:, None]
         rivals = CLUSTER_BEAMS * level * misfit.sqrt() + torch.minimum(crowd, CROWD_BEAMS * level * misfit)
         # The phase across a gap is only as sure as the path's weaker side.
         sides = torch.stack([energy(side) for side in fit.central_atoms.chunk(2, -1)])

@@ -62,7 +62,7 @@ class Misfit(Batch):
             amplitude=gain.abs() * fit.gain.shape[2] ** 0.5 * support.gains.visibility(measured, system.num_antennas),
             slope=along.real,
             weights=powers * (measured / safe_divisor(powers.sum(-1)))[..., None],
-            level=torch.maximum(local, fit.cautious_level(observation)[:, None]),
+            level=torch.maximum(local, fit.detection_level(observation)[:, None]),
         )
         return parts.map(lambda values: values.flatten(0, 1))
 
@@ -137,4 +137,4 @@ def with_profiles(observation: Observation, fit: Fit, least_drop: Tensor | float
 def penalised_cost(observation: Observation, fit: Fit, more_edges: int = 0) -> Tensor:
     """[trials]: ‖z‖² plus the penalty of every edge."""
     edges = fit.support.gains.profile_numbers() / 3 + more_edges
-    return fit.cost + EDGE_PENALTY * edges * fit.cautious_level(observation)
+    return fit.cost + EDGE_PENALTY * edges * fit.detection_level(observation)

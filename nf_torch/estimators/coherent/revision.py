@@ -148,6 +148,6 @@ def _round(observation: Observation, fit: Fit, finder: PathFinder) -> Iterator[G
     index = repeated(len(each), RIVALS, paths.device)
     starts = Support.cat([reduced.support[index], rivals.map(lambda values: values.flatten(0, 1)[:, None])], 1)
     best = best_of(finder.newton.refit(each[index], starts), len(trials))
-    better = ~spare & (best.cost < fit.cost - 0.5 * fit.noise_level(observation))
+    better = ~spare & (best.cost < fit.cost - 0.5 * fit.given_or_residual_level(observation))
     if better.any():
         yield trials[better], best[better]

@@ -29,7 +29,7 @@ def on_likelier_side(observation: Observation, fit: Fit, newton: Newton, paths: 
         depth = (direction @ normal) * (torch.arange(direction.shape[1], device=normal.device) == path)
         mirrored = newton.refit(observation, replace(fit.support, direction=direction - 2 * depth[..., None] * normal))
         forwards = (mirrored.support.direction[:, path] @ normal).sign() - depth[:, path].sign()
-        wins = where_true(mirrored.cost < fit.cost + EVIDENCE * forwards / 2 * fit.cautious_level(observation))
+        wins = where_true(mirrored.cost < fit.cost + EVIDENCE * forwards / 2 * fit.detection_level(observation))
         fit = fit.put(wins, mirrored[wins])
     return fit
 

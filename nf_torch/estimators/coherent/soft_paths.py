@@ -51,7 +51,7 @@ class SoftPaths(nn.Module):
         """
         if not isinstance(fit.support.gains, CoherentGains):
             return estimate
-        noise, h = fit.noise_level(observation), estimate.h
+        noise, h = fit.given_or_residual_level(observation), estimate.h
         strength = fit.path_energy / noise[:, None]
         flat = fit.support.gains.visibility(strength, h.shape[2]).amin(2) == 1
         trials, paths = ((strength < CERTAIN) & flat & ideal[:, None]).nonzero().T

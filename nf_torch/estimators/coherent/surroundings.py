@@ -24,7 +24,7 @@ NOISE_MARGIN = 1.4
 
 
 @torch.no_grad()
-def local_level(observation: Observation, fit: Fit, which: Tensor, combining: Combining) -> Tensor:
+def level_beside_path(observation: Observation, fit: Fit, which: Tensor, combining: Combining) -> Tensor:
     """[trials]: the variance of the residual in the beams beside the path `which` [trials, 1], at its delay.
 
     It is a median, so that a neighbouring path does not count. Noise alone gives its own variance. A profile that the
@@ -44,10 +44,10 @@ def local_level(observation: Observation, fit: Fit, which: Tensor, combining: Co
 
 @torch.no_grad()
 def diffuse_level(observation: Observation, fit: Fit, combining: Combining) -> Tensor:
-    """[trials]: the `local_level` of the last path of `fit`, faded to 0 where noise would explain it."""
+    """[trials]: the `level_beside_path` of the last path of `fit`, faded to 0 where noise would explain it."""
     last = torch.full_like(observation.trials, fit.support.num_paths - 1)[:, None]
-    level = local_level(observation, fit, last, combining)
-    return torch.minimum(level, 3 * (level - NOISE_MARGIN * fit.noise_level(observation)).clamp_min(0))
+    level = level_beside_path(observation, fit, last, combining)
+    return torch.minimum(level, 3 * (level - NOISE_MARGIN * fit.given_or_residual_level(observation)).clamp_min(0))
 
 
 @torch.no_grad()

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from nf_torch.estimators.dlomp.layers import TrackedSupport
-from nf_torch.fitting.delays import chance_purity, delay_grid
+from nf_torch.fitting.delays import chance_purity
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.observation import Observation
 from nf_torch.tensors import RIDGE, energy, power, safe_divisor, solve_gram
@@ -54,7 +54,7 @@ class Split:
     @classmethod
     def of(cls, observation: Observation, fit: Fit) -> "Split":
         subcarriers, measurements = observation.num_subcarriers, observation.num_measurements
-        grid = delay_grid(observation.system, DELAY_OVERSAMPLING, fit.cost.dtype, fit.cost.device)
+        grid = observation.delay_grid(DELAY_OVERSAMPLING)
         signature = grid.tone(grid.strongest(fit.gain))
         amplitude = (signature.conj() * fit.gain).sum(-1)
         tone = amplitude[..., None] * signature

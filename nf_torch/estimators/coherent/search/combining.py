@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nf_torch.estimators.coherent.search.condensed import condensed
 from nf_torch.estimators.pursuit import Detection
-from nf_torch.fitting.delays import DelayGrid, delay_cells, delay_grid
+from nf_torch.fitting.delays import delay_cells
 from nf_torch.fitting.fit import polarisation_of
 from nf_torch.fitting.gains import CoherentGains, FreeGains, GainModel
 from nf_torch.fitting.observation import Observation
@@ -31,10 +31,6 @@ Strength = Callable[[Observation, Tensor], Tensor]
 """From fields [trials, count, antennas] to a quick measure [trials, count] of the strongest path in each."""
 Condensed = tuple[Observation, Support, Callable[[Support, Tensor], Support]]
 """Fewer pilots, the paths as they appear there, and the way back for paths of the trials with given indices."""
-
-
-def delays_of(observation: Observation, oversampling: int) -> DelayGrid:
-    return delay_grid(observation.system, oversampling, observation.scale.dtype, observation.y.device)
 
 
 class Combining:
@@ -102,7 +98,7 @@ class CoherentCombining(Combining):
         return delay_cells(system)
 
     def field(self, observation: Observation, residual: Tensor, strength: Strength) -> Tensor:
-        grid = delays_of(observation, 2)
+        grid = observation.delay_grid(2)
         if grid.count == 1:
             return observation.operator.back_project(residual)
         profile = grid.profile(residual)
@@ -114,10 +110,10 @@ class CoherentCombining(Combining):
         return aligned_field(observation, residual, path)
 
     def power(self, observation: Observation, beams: Tensor) -> Tensor:
-        return power(delays_of(observation, 2).transform(beams)).amax(-1)
+        return power(observation.delay_grid(2).transform(beams)).amax(-1)
 
     def read_gains(self, observation: Observation, beams: Tensor) -> tuple[GainModel, Tensor]:
-        grid = delays_of(observation, 4)
+        grid = observation.delay_grid(4)
         delay_m = grid.strongest(beams)
         return CoherentGains(delay_m), power((grid.tone(delay_m).conj() * beams).sum(-1))
 

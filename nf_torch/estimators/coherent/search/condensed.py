@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from nf_torch.fitting.delays import delay_cells, delay_grid
+from nf_torch.fitting.delays import delay_cells
 from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
@@ -37,7 +37,7 @@ def condensed(observation: Observation, support: Support) -> tuple[Observation, 
 
     shift = (delay_m - support.cos_angle * system.aperture / 2 * system.beam_squint)[:, :1]
     delay_m = delay_m - shift
-    if (period := delay_grid(system, 2, shift.dtype, shift.device).period) is not None:
+    if (period := observation.delay_grid(2).period) is not None:
         delay_m = delay_m - period * ((delay_m - delay_m[:, :1]) / period).round()
     weights = y.new_tensor(means * (system.num_subcarriers / count) ** 0.5)  # The noise keeps its variance.
     y = (weights * phasor(band.offsets * shift)[:, None]) @ y

@@ -102,5 +102,5 @@ def better_lobes(observation: Observation, fit: Fit, refit: Refit, combining: Co
     )
     members = torch.cat(groups)
     best = best_of(refit(observation[members.repeat_interleave(FINALISTS)], finalists, None), len(trials))
-    wins = where_true(best.cost < (fit.cost - 0.5 * fit.noise_level(observation))[members])
+    wins = where_true(best.cost < (fit.cost - 0.5 * fit.given_or_residual_level(observation))[members])
     return trials[members[wins]], best.support[wins]

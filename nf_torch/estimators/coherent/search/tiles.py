@@ -81,7 +81,7 @@ class TileSearch(Search):
                 break
             observation = observation[trials]
             best = best_of(refit(observation[repeated(len(trials), 2, trials.device)], rivals, None), len(trials))
-            wins = where_true(best.cost < fit.cost[trials] - 0.1 * best.noise_level(observation))
+            wins = where_true(best.cost < fit.cost[trials] - 0.1 * best.given_or_residual_level(observation))
             if len(wins) == 0:
                 break
             due, observation, fit = due[trials[wins]], observation[wins], best[wins]
@@ -187,7 +187,7 @@ class TileSearch(Search):
         )
         residual = fit.residual[each] + own
         places, gain = self._around(part, residual, alone, 1)
-        gain = gain.view(count, paths) / fit.noise_level(observation)[:, None]
+        gain = gain.view(count, paths) / fit.given_or_residual_level(observation)[:, None]
         trials = where_true(gain.amax(1) > 0.1)
         if len(trials) == 0:
             return trials, fit.support[:0]
