@@ -108,6 +108,7 @@ def _further_timing(ratios: Tensor, across: Tensor) -> Tensor:
     return torch.where(peak > 0, steps[index[0]] + TIMING_STEP * vertex, 0)
 
 
+@torch.no_grad()
 def refitted(pilots: Pilots, start: Calibration, h: Tensor) -> Calibration:
     """The phases and timing offsets that best match G + Σ ā ⊙ Φᴴ (y - Φ h) / Σ |a|² diag ΦᴴΦ, summed over trials.
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from nf_torch.fitting.delays import EARLY, block_delays, delay_grid, delay_profile, tones
 from nf_torch.fitting.estimate import Estimate
-from nf_torch.physics.band import band_of
-from nf_torch.physics.steering import path_differences
+from nf_torch.fitting.gains import FreeGains, ProfiledGains
+from nf_torch.fitting.support import Support
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
 from nf_torch.tensors import normalised
 
@@ -56,15 +56,12 @@ def _paths(estimate: Estimate, gain: Tensor, system: System) -> Tensor:
     """The sum of the paths of `estimate` with this `gain`, [trials, subcarriers, antennas]."""
     direction = estimate.own_direction(system)
     assert direction is not None and estimate.distance is not None
-    band = band_of(system, direction.dtype, direction.device)
     inverse_distance = 1 / estimate.distance.masked_fill(estimate.distance.isnan(), torch.inf)
-    atoms = band.atoms(path_differences(system, direction.nan_to_num(), inverse_distance))
-    if estimate.visibility is not None:
-        atoms = atoms * estimate.visibility.nan_to_num()[:, None]
-    if estimate.polarisation is not None:
-        labels = system.array.label_of(torch.arange(system.num_antennas, device=gain.device))
-        atoms = atoms * estimate.polarisation.nan_to_num()[:, None, :, labels]
-    return band.synthesize(gain, atoms)
+    visibility, polarisation, zeros = estimate.visibility, estimate.polarisation, torch.zeros_like(inverse_distance)
+    gains = FreeGains() if visibility is None else ProfiledGains(zeros, visibility.nan_to_num(), zeros)
+    if polarisation is not None:  # `nan_to_num` has no gradient for complex tensors.
+        polarisation = polarisation.masked_fill(polarisation.isnan(), 0)
+    return Support(direction.nan_to_num(), inverse_distance, gains, polarisation=polarisation).channel(system, gain)
 
 
 def on_full_grid(estimate: Estimate, system: System, measured: System, kept: np.ndarray) -> Estimate:

@@ -291,3 +291,17 @@ def test_the_reference_recordings(shared, name):
     estimate, h = run(nf.CoherentDLOMP(data.system), data.pilots(), "Screening"), data.channels()
     unmeasured = (h == 0) | data.pilots().y.isnan().flatten(1).all(1)[:, None, None]
     assert nf.nmse_db(estimate.h, h.masked_fill(unmeasured, math.nan)) < RIGHT[name] + 0.4
+
+
+@pytest.mark.parametrize("num_paths", [2, "auto"])
+def test_gradients_pass_a_missing_subcarrier_with_two_polarisations(num_paths):
+    system = nf.System.panel(4, 4, polarisations=2, num_subcarriers=16, bandwidth=20e6, distance_range=(1.0, 10.0))
+    channels, pilots = simulate(system, 2, 3, 15, front_end=nf.FullArray(system))
+    y = pilots.y.clone()
+    y[0] += y[1]  # More paths in one trial leave unused slots of NaN in the others.
+    y[:, 5] = 0
+    estimator = nf.CoherentDLOMP(system, num_paths, mode="unfolded")
+    estimate = run(estimator, nf.Pilots(y.requires_grad_(), pilots.front_end), "1 of 16 subcarriers")
+    (estimate.h - channels.h)[:, 5].abs().square().sum().backward()
+    for gradient in (y.grad, estimator.layers[0].step.grad):
+        assert gradient.isfinite().all() and gradient.any()
