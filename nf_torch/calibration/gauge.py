@@ -15,7 +15,7 @@ from nf_torch.physics.steering import path_differences
 from nf_torch.physics.system import System
 from nf_torch.tensors import phasor
 
-# In rad rms over the array. Users that ask for phases further apart than this are not where the file says.
+# The median scatter of the users' phase corrections, in rad rms over the array, above which their positions are wrong.
 DISAGREEMENT = 1.0
 # Phase factors whose mean is shorter than this are spread around the circle, and have no trend.
 COHERENT = 0.5
@@ -42,7 +42,7 @@ def _add_phase(calibration: Calibration, system: System, phase: Tensor) -> None:
 def pin_to_positions(calibration: Calibration, system: System, found: Estimate, position: Tensor) -> bool:
     """Move the strongest paths, as `found` under `calibration`, to the users' true `position`, if those agree.
 
-    Each user asks for the phase k (d - d̂), with d = rₙ - r. Their median passes over users without a line of sight.
+    Each user gives the correction k (d - d̂), with d = rₙ - r. The median ignores users without a line of sight.
     """
     found = found.padded(1)
     direction, shapes = found.own_direction(system), _shapes(system, calibration.seen)

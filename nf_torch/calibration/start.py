@@ -18,18 +18,18 @@ from nf_torch.tensors import energy, normalised, phasor, power, safe_divisor, sc
 
 ANCHORS = 4
 ROUNDS = 3
-# A start replaces a plainer one if its paths explain this much more of the pilots or, in strong noise, this many times.
+# The rise in the explained share, as a difference or (for strong noise) a ratio, that a start needs over a plainer one.
 MARGIN, CLEAR_GAIN = 0.01, 1.15
-# Timing offsets are sought in steps of this phase at the band's edge, in rad, and so many steps to each side.
+# The timing search's step, in rad at the band's edge, and its number of steps to each side.
 TIMING_STEP, TIMING_STEPS = 0.4, 32
-# They count if they gather this many noise variances per antenna. The best of the steps gathers up to 4 by chance.
+# The energy that timing offsets must explain, in noise variances per antenna. Chance alone reaches 4.
 TIMING_EVIDENCE = 6.0
-# Offsets that were found without paths count if the strongest field then holds this many times as much.
+# The factor by which timing offsets found without paths must raise `field_share`.
 FIELD_GAIN = 1.05
 
 
 def quick_paths(pilots: Pilots, paths: int, calibration: Calibration | None = None) -> Estimate:
-    """At most so many paths, without revision or a diffuse rest, on an array with this `calibration`."""
+    """At most `paths` paths, without revision or a diffuse rest, on an array with this `calibration`."""
     paths = min(paths, max(1, pilots.front_end.num_measurements // 8))
     search = CoherentDLOMP(pilots.front_end.system, paths, revise=False, diffuse=False)
     search.calibration = calibration
@@ -161,7 +161,7 @@ def starting_point(pilots: Pilots, position: Tensor | None = None) -> Calibratio
     timed, plain = aligned(pilots), nominal(pilots)
     others = anchored(pilots, timed, ANCHORS) if position is None else [_placed(pilots, timed, position)]
     best, calibration = _explained(quick_paths(pilots, 2)), plain
-    # Phases of zero come first, or small errors would lose their true angles to an anchor.
+    # Zero phases are tried first: an anchor turns all angles, which is needless if the errors are small.
     for starts in ([timed], others):
         share, other = _settled(pilots, starts)
         if share > min(best + MARGIN, CLEAR_GAIN * best):

@@ -23,7 +23,7 @@ from nf_torch.unfolding.base import Estimator
 PathCount = int | Literal["auto"]
 Group = tuple[Tensor, Fit]
 """The indices of some trials that have the same number of paths, and their fit."""
-# How far above its mean, in standard normal units, noise must rise to pass for a path with free gains.
+# The detection threshold for a path with free gains, as a normal score of the noise.
 FALSE_ALARM_SCORE = 4.5
 
 

@@ -56,7 +56,7 @@ class DelayGrid:
         return summed_power(signal.mT, self.transform, self.count)
 
     def read(self, profile: Tensor, peaks: Tensor) -> Tensor:
-        """The delays [..., peaks], in metres, of the `peaks` of a power `profile` [..., count], between the grid points."""
+        """The `delay_m` [..., peaks] of the `peaks` of a power `profile` [..., count], between grid points."""
         heights = (magnitude(profile.gather(-1, (peaks + shift) % self.count)) for shift in (-1, 0, 1))
         return self.first + self.step * (peaks + vertex(*heights))
 
@@ -65,7 +65,7 @@ class DelayGrid:
         profile = power(self.transform(signal))
         if self.tones is None and self.slots is None:
             return self.read(profile, profile.argmax(-1, keepdim=True))[..., 0]
-        # A gap in the band gives lobes that differ by less than the grid can tell.
+        # A gap in the band gives lobes whose heights differ by less than the grid's sampling loss.
         peaks = highest_peaks(profile.reshape(-1, self.count), min(LOBES_SCORED, self.count), cyclic=True)
         delays_m = self.read(profile, peaks.unflatten(0, profile.shape[:-1]))
         best = power(self.tone(delays_m).conj() @ signal[..., None])[..., 0].argmax(-1, keepdim=True)

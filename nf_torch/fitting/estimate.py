@@ -89,7 +89,7 @@ class Estimate(Batch):
         return to_position(padded.cos_angle[:, 0], padded.distance[:, 0])
 
     def own_direction(self, system: System) -> Tensor | None:
-        """[trials, paths, dimensions], along the axes of the system's array, if the estimate tells that much."""
+        """[trials, paths, dimensions], along the axes of the system's array; None if the estimate has no directions."""
         if system.array.dimensions == 1:
             return None if self.cos_angle is None else self.cos_angle[..., None]
         return None if self.direction is None else system.array.along_axes(self.direction)

@@ -9,7 +9,7 @@ from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
 from nf_torch.tensors import Batch, energy, safe_divisor, where_true
 
-# In so many pilots, a path with a twentieth of the residual's energy stands out from the rest.
+# The number of pilot values in which a path with a twentieth of the residual's energy passes the detection threshold.
 AMPLE_PILOTS = 400
 
 
@@ -64,9 +64,9 @@ class Fit(Batch):
         return torch.maximum(observation.noise, observation.rounding_level)
 
     def detection_level(self, observation: Observation) -> Tensor:
-        """[trials]: the noise level, raised to the residual's in case the given variance is too small.
+        """[trials]: the level for thresholds: `given_or_residual_level`, raised to the residual's if σ² is too small.
 
-        In few pilots a handful of paths still to be found would pass for noise, so there it counts in part.
+        Below `AMPLE_PILOTS` the residual's level is scaled down, as paths still to be found would pass for noise.
         """
         credit = min(observation.num_values / AMPLE_PILOTS, 1)
         return torch.maximum(self.given_or_residual_level(observation), credit * self.residual_level(observation))

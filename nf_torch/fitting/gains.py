@@ -162,7 +162,7 @@ class CoherentGains(GainModel):
         return ProfiledGains(self.delay_m, flat, torch.zeros_like(self.delay_m))
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
-        """Paths with and without profiles may meet in a batch. Until they do, none pays for a profile."""
+        """As `Batch.map`. If only some of the models have profiles, the others first get flat ones."""
         models: Any = (self, *others)
         if len({type(model) for model in models}) > 1:
             antennas = next(model.profile.shape[2] for model in models if isinstance(model, ProfiledGains))

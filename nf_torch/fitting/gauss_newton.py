@@ -16,7 +16,7 @@ from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
 from nf_torch.tensors import RIDGE, energy, where_true
 
-# A trial is finished when a step promises less than this many noise variances.
+# The expected drop in cost, in noise variances, below which a trial has converged.
 TOLERANCE = 0.02
 FIRST_DAMPING = 1e-4
 DAMPING_AFTER_FAILURE = 1e-2

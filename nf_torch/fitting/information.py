@@ -19,14 +19,14 @@ Blocks = tuple[Tensor, Tensor, Tensor]
 
 
 def _slopes(observation: Observation, support: Support) -> Tensor:
-    """[trials, paths, dimensions + 1, used antennas]: how the way to each antenna grows with the direction and ρ."""
+    """[trials, paths, dimensions + 1, used antennas]: the derivatives of rₙ - r by the direction and by ρ."""
     return observation.system.array.slopes(observation.positions[:, None], support.direction, support.inverse_distance)
 
 
 def _atoms_and_slopes(observation: Observation, support: Support) -> Tensor:
     """[trials, nodes, paths, 1 + parameters, measurements]: each measured atom, then j times its derivatives.
 
-    The j leaves real factors.
+    With the factor j, each derivative is the atom times a real number.
     """
     band = observation.band
     by_geometry = band.wavenumbers[:, None, None, None] * _slopes(observation, support)[:, None]

@@ -15,7 +15,7 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.tensors import Index, energy, is_everything, normalised, safe_divisor, take
 
-# As a share of the antennas.
+# The share of the antennas that must lie in `gaps` for the array to count as spaced subarrays.
 WIDE_GAP = 0.1
 
 

@@ -14,16 +14,16 @@ from nf_torch.tensors import BLOCK, energy, inverse_energy, safe_divisor
 
 # Neighbouring beams are pooled in runs of these lengths, and over the whole tap.
 POOLS = (8, 32)
-# In standard normal units. A false alarm costs more error than several ideal paths have.
+# The `structure_score` that signals a diffuse rest. It is high: a false alarm adds more error than several paths have.
 ALARM_SCORE = 5.2
-# In noise variances: about ten times the threshold for a path.
+# The energy of a faint path, in noise variances: about ten times the detection threshold.
 FAINT_PATH = 200.0
 # The noise is read at this quantile of the pooled cells, where a channel has no power.
 NOISE_QUANTILE = 0.2
 
 
 def alarm_score(observation: Observation, fit: Fit) -> Tensor | float:
-    """[trials]: lower if many paths trail off into the noise. A rest is then likely, and a false alarm adds little."""
+    """[trials]: `ALARM_SCORE`, lowered for four or more paths with a faint one, where a diffuse rest is likely."""
     if not (relief := (0, 0, 0, 0, 1.8, 2.4)[min(fit.support.num_paths, 5)]):
         return ALARM_SCORE
     return ALARM_SCORE - relief * (fit.path_energy.amin(1) < FAINT_PATH * fit.given_or_residual_level(observation))
@@ -51,7 +51,7 @@ def pooled_power(observation: Observation, signal: Tensor, length: int) -> Tenso
 
 
 def independent_cells(observation: Observation, length: int) -> float:
-    """How many of so many neighbouring beams hold noise of their own, at the least."""
+    """A lower bound on the independent noise terms in `length` neighbouring beams."""
     antennas = observation.system.num_antennas
     return max(1.0, min(length, antennas) * min(observation.num_measurements / antennas, 1))
 

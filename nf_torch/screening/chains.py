@@ -13,11 +13,11 @@ from nf_torch.physics.operators import Combiner
 from nf_torch.screening.subspace import strongest_directions
 from nf_torch.tensors import energy, normalised, power, safe_divisor
 
-# The signal is sought in so many signatures over the subcarriers. One counts if it is this far above the noise.
+# The number of principal directions over the subcarriers, and the SNR at which one counts as signal.
 SIGNATURES, CLEAR = 4, 10.0
-# How much likelier dead chains have to be than chance, as a logarithm.
+# The log-likelihood ratio of dead chains to chance above which they are left out.
 ODDS = math.log(1000)
-# Rows are beams if their mean energy is this many times their median, or their phases advance this evenly.
+# Signs of beams: the ratio of the rows' mean energy to their median, and a row's correlation between adjacent antennas.
 BEAMS, STEERED = 2.5, 0.6
 ROUNDING = 1e-6
 
@@ -44,7 +44,7 @@ def dead_chains(y: Tensor, operator: Combiner, weak: Tensor, known: Tensor) -> t
     shares = shares.masked_fill((weak | known)[..., None], torch.nan)
     expected = norms * nearby.minimum(shares.nanmedian(1, keepdim=True).values / math.log(2))
     odds = (expected / noise).log() - found / noise + found / expected
-    # Each chain pays for the choice among all.
+    # log P corrects for testing P chains.
     odds = odds.where(expected > CLEAR * noise, 0).sum(2) - math.log(y.shape[2])
     total = shares.sum(2)
     dead = weak & (odds > 0) & ~is_beam(matrix) & (total.nanmean(1) < BEAMS * total.nanmedian(1).values)[:, None]

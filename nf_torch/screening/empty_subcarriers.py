@@ -15,23 +15,23 @@ from nf_torch.screening.chains import is_beam
 from nf_torch.screening.subspace import strongest_directions
 from nf_torch.tensors import energy, phasor, pick, power, safe_divisor, where_true
 
-# So many subcarriers have to be occupied, and the prediction is made from at most SOURCES of them.
+# The fewest occupied subcarriers; the most that the prediction reads; and the most empty ones that it predicts.
 FEWEST_OCCUPIED, SOURCES, TARGETS = 4, 32, 8
 DIRECTIONS = 4
-# A measurement is loud if it has this many times the median energy.
+# The ratio to the median energy above which a measurement is loud.
 LOUD = 4.0
 # The least ratios of energy across the step: as received, between neighbours, and along the signal's directions.
 RAW_STEP, STEP = 1.6, 3.0
-# Every so many sources, one is held back to try the prediction on.
+# One source in this number is held out, to measure the prediction's error.
 HOLD_OUT_PERIOD = 5
-# A missing signal is this many times the prediction's error on those, and this many times what was received.
+# The least ratios of the predicted energy to that error, and to the energy that was received.
 OVER_ERROR, OVER_RECEIVED = 8.0, 10.0
-# It is also this share of the usual signal, which the flank of a fade or a filter is not.
+# The least ratio of the predicted energy to the occupied subcarriers' mean. It rules out the flank of a fade or filter.
 LEAST_SIGNAL_SHARE = 0.1
 
 
 def noise_only_subcarriers(y: Tensor, pilots: Pilots) -> Tensor:
-    """[trials, subcarriers] of `y`, which is that of `pilots` with zeros for whatever is left out already."""
+    """A mask [trials, subcarriers]. `y` is that of `pilots`, with zeros for whatever is left out already."""
     offsets = torch.tensor(pilots.front_end.system.offsets, device=y.device)
     y, order = _capped(y, pilots), offsets.argsort()
     energies = energy(y)[:, order]
@@ -54,7 +54,7 @@ def noise_only_subcarriers(y: Tensor, pilots: Pilots) -> Tensor:
 
 
 def _capped(y: Tensor, pilots: Pilots) -> Tensor:
-    """`y` with its loud measurements turned down, as a noisy one would fill the step. A beam is loud by right."""
+    """`y` with loud measurements scaled down, as their noise would hide the step. Beams are exempt."""
     energies, matrix = energy(y.mT), pilots.front_end.matrix
     median = energies.median(1, keepdim=True).values
     loud = (energies > LOUD * median) & (median > 0)
@@ -70,7 +70,7 @@ def _below_step(signal: Tensor, energies: Tensor, y: Tensor) -> Tensor:
     def least(values: Tensor) -> Tensor:
         return values.masked_fill(absent, torch.inf).amin(1, keepdim=True)
 
-    # The pedestal closes the gaps among the noise's own values.
+    # Adding a constant keeps the ratios between noise-only subcarriers near 1.
     levels = (signal + 2 * least(energies) / width).masked_fill(absent, torch.nan)
     ascending, order = levels.sort(1)
     steps = (ascending[:, 1:] / ascending[:, :-1])[:, : 1 - FEWEST_OCCUPIED] * ascending[:, FEWEST_OCCUPIED:].isfinite()

@@ -18,7 +18,7 @@ from nf_torch.screening.receivers import (
 )
 from nf_torch.tensors import BLOCK, Batch, energy, normalised, where_true
 
-# Leakage is sought where a subcarrier has this many times the median energy around it.
+# The ratio to its neighbours' median energy above which a subcarrier is tested for leakage.
 SPIKE = 2.5
 # A trial is lost if scattered NaN leave less than this share of it.
 LEAST_SHARE = 0.25
@@ -32,7 +32,7 @@ class Faults(Batch):
         subcarriers: [trials, subcarriers].
         measurements: [trials, measurements].
         lost: [trials], where nothing is left.
-        doubtful: [trials, measurements] that stay, but may hold noise alone. Only other trials can tell.
+        doubtful: [trials, measurements] that stay, but may hold noise alone. `Tally` judges them over all trials.
     """
 
     subcarriers: Tensor
@@ -48,7 +48,7 @@ class Faults(Batch):
 
 @torch.no_grad()
 def suspects(y: Tensor) -> Tensor:
-    """The trials that `find_faults` has to look at. It is all that clean pilots `y` cost."""
+    """The trials that `find_faults` has to look at. Clean pilots `y` go through this quick test only."""
     blocks = torch.view_as_real(y.resolve_conj()).flatten(2).split(max(1, BLOCK // (2 * y[0].numel())))
     sums = [(squares.sum(2), squares.sum(1)) for squares in map(Tensor.square, blocks)]
     by_subcarrier, by_part = (torch.cat(each) for each in zip(*sums, strict=True))
@@ -82,7 +82,7 @@ def find_faults(pilots: Pilots, named: Faults) -> Faults:
         subcarriers = subcarriers | (_fillers(left(), measurements) & stuck.any(1, keepdim=True))
     if subcarriers.any() or measurements.any():  # A large filler has set the scale so far.
         y = normalised(left())[0]
-    # Among unlit subcarriers a pilot would pass for a leak, so they go first.
+    # Among noise-only subcarriers a pilot would pass for a leak, so they are removed first.
     subcarriers = subcarriers | noise_only_subcarriers(y, pilots)
     if (leaks := _leaking(left(), pilots)).any():
         subcarriers, leaky = subcarriers | leaks, leaks.any(1, keepdim=True)

@@ -13,7 +13,7 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
 from nf_torch.tensors import normalised
 
-# Each block of the band is filled from so many subcarriers nearest to it.
+# The subcarriers in a block of the band, and the number of nearest kept ones from which it is filled.
 BLOCK, SOURCES = 64, 96
 
 

@@ -23,9 +23,9 @@ from nf_torch.tensors import constant, energy, normalised, pick, power, safe_div
 
 # The noise is read on at most BLOCK subcarriers in the middle of the band.
 BLOCK, FEWEST_SUBCARRIERS, FEWEST_MEASUREMENTS = 32, 12, 8
-# The first look finds the quiet delays on so many measurements.
+# The number of measurements on which `_suspects` finds the quiet delays.
 PROBES = 8
-# In standard normal units: what earns a second look, and what counts as a level of its own.
+# The normal scores at which a trial is examined further, and at which a measurement keeps its own noise level.
 SUSPECT_SCORE, OUTLIER_SCORE = 4.2, 6.0
 # The least gain in log-likelihood that noise ahead of the combiner must bring: in all, and per sample.
 EVIDENCE, WORTHWHILE = 25.0, 0.1
@@ -54,7 +54,7 @@ class Weighting:
 
 @constant
 def _block(system: System, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The block's subcarriers; windowed taps [delays, block] two cells apart; the same and plain tones, finely."""
+    """The block's subcarrier indices, then [delays, block]: coarse windowed taps, fine windowed taps, fine tones."""
     order = system.offsets.argsort()
     order = order[max(len(order) - BLOCK, 0) // 2 :][:BLOCK]
     offsets = system.offsets[order]
@@ -71,7 +71,7 @@ def _sphericity(z: Tensor) -> Tensor:
 
 
 def _suspects(y: Tensor, operator: Operator, taps: Tensor) -> Tensor:
-    """The trials whose quietest delays do not look white. It is all that clean pilots cost."""
+    """The trials whose quietest delays do not look white. Clean pilots go through this quick test only."""
     count, width = y.shape[1] // 4, y.shape[2]
     probes = taps @ y[..., :: max(1, width // PROBES)]
     z = taps[energy(probes).topk(count, largest=False).indices] @ y
@@ -135,7 +135,7 @@ def _is_white(z: Tensor) -> Tensor:
 
 
 def _proportional(z: Tensor, values: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The likeliest variances `values` [1 or trials, P] + a for the columns of `z`, their `_likelihood_gain`, and if they hold."""
+    """The likeliest variances `values` [1 or trials, P] + a of the columns of `z`; their gain; whether they fit."""
     values = values.expand(len(z), -1)
     least = 2 * LEAST_NOISE * values.amax(1, keepdim=True)
     white = (values.new_tensor(WHITE_SHARES) * values.mean(1, keepdim=True)).maximum(least)

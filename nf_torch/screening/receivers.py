@@ -8,10 +8,10 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.chains import dead_chains
 from nf_torch.tensors import energy, pick, power, safe_divisor, where_true
 
-# The tests that compare with neighbours need so many subcarriers and measurements.
+# The fewest subcarriers and measurements for the tests that compare with neighbours.
 FEWEST = 8
 NEIGHBOURS = 12
-# An antenna may hold noise alone if it has this many times less than the median energy, and no live one comes near it.
+# For a noise-only antenna, the least ratios to its energy of the median antenna's, and of the weakest live one's.
 WEAK, GAP = 5.0, 2.5
 # Pilots whose singular values spread further than this hold no noise.
 NOISELESS = 1e-5
@@ -36,7 +36,7 @@ def stuck_measurements(y: Tensor, pilots: Pilots, skipped: Tensor, known: Tensor
 
 
 def _is_noisy(y: Tensor, pilots: Pilots, subcarriers: Tensor) -> Tensor:
-    """[trials]: whether `y`, which holds so many `subcarriers`, has full rank, or else a noise variance above zero."""
+    """[trials]: whether `y`, with `subcarriers` [trials] kept ones, has full rank or a noise variance above zero."""
     rank = torch.minimum(subcarriers, (energy(y.mT) > 0).sum(1))
     strongest = energy(y).topk(min(y.shape[1], 4 * FEWEST)).indices
     values = torch.linalg.svdvals(y.gather(1, strongest[..., None].expand(-1, -1, y.shape[2])))
@@ -77,7 +77,7 @@ def noise_only_measurements(y: Tensor, pilots: Pilots, skipped: Tensor, known: T
 
 
 def _white(y: Tensor, pilots: Pilots, weak: Tensor, skipped: Tensor) -> Tensor:
-    """Those `weak` measurements in which nothing ties a subcarrier to the next ones that are not `skipped`."""
+    """Those `weak` measurements that are uncorrelated at lags 1 and 2 over the subcarriers not `skipped`."""
     trial, measurement = weak.nonzero().T
     order = torch.tensor(pilots.front_end.system.offsets.argsort(), device=y.device).expand(len(y), -1)
     if skipped.any():  # Close the gaps of a comb.

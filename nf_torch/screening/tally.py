@@ -9,7 +9,7 @@ from nf_torch.errors import InputError, InputWarning, as_ranges
 from nf_torch.screening.faults import Faults
 
 MOST_RANGES = 8
-# A doubt is voiced if it falls on one measurement in half of the trials, and in at least so many.
+# The fewest trials in which a measurement must be doubtful to be reported. It must also be so in half of them.
 FEWEST_DOUBTS = 3
 
 

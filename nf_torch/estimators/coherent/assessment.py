@@ -20,7 +20,7 @@ from nf_torch.physics.operators import Selection
 from nf_torch.physics.system import SPEED_OF_LIGHT
 from nf_torch.tensors import safe_divisor, where_true
 
-# The channel's error is summed over so many antennas, spread by the golden ratio so that no two angles alias.
+# The number of antennas on which the channel's error is summed, spread by the golden ratio so that no angles alias.
 SAMPLED_ANTENNAS = 64
 GOLDEN_RATIO = 0.6180339887
 # In noise variances: the energy of a path that is just missed, and of a channel that is likely to have one.
@@ -41,7 +41,7 @@ def shrunk(observation: Observation, fit: Fit, thresholds: Tensor) -> Fit:
 
 
 def _delays(observation: Observation, fit: Fit) -> Tensor:
-    """[trials, paths], in seconds, within one period. One subcarrier tells of none."""
+    """[trials, paths], in seconds, within one period. NaN if there is only one subcarrier."""
     delay_m = fit.support.gains.delay_m_or_nan(fit.support.inverse_distance)
     if observation.system.num_subcarriers == 1:
         return torch.full_like(delay_m, torch.nan)
@@ -127,7 +127,7 @@ def assessed(observation: Observation, fit: Fit, thresholds: Tensor, diffuse: Te
     level, inverse_distance = _disturbance(observation, fit, diffuse), fit.support.inverse_distance
     covariance, error, total = _errors(observation, fit, level)
     gaps = Gaps.of(observation, fit, level, diffuse) if fit.support.num_paths else None
-    # The diffuse stage mends the paths' error wherever it can see, and counts what it leaves.
+    # The diffuse stage corrects the paths' error outside the gaps, and adds its own error there.
     in_gaps = 0 if gaps is None else error * gaps.mask.to(error).mean(1)
     error = torch.where(diffuse, in_gaps, error + _missed_energy(observation, fit)) + (
         0 if gaps is None else gaps.error

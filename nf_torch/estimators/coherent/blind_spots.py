@@ -15,9 +15,9 @@ from nf_torch.physics.operators import Combiner, Operator, Selection
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy, where_true
 
-# A path is hardly seen below this share of what the front end takes from an average direction.
+# A path's visible share is what the front end takes of it, over an average direction. Below this, its gain is faded.
 LEAST_VISIBLE_SHARE = 0.1
-# It is trusted by half if that share times its energy is so many times what disturbs it.
+# The visible SNR (visible share × energy / disturbance) at which such a path's gain is halved.
 HALF_GAIN_SNR = 30.0
 # The periods, in antennas, for which a mask is tried. Any longer one has a prime factor, and mostly one of these.
 PERIODS = (2, 3, 5, 7)

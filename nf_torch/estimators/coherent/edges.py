@@ -13,10 +13,10 @@ from torch import Tensor
 from nf_torch.tensors import constant, safe_divisor
 
 MOST_EDGES = 4
-# An edge must explain this many noise variances. Noise does that in about one path in a thousand.
+# The drop in cost that an edge must bring, in noise variances. Noise reaches it in about one path in a thousand.
 EDGE_PENALTY = 9.0
 ITERATIONS = 8
-# Gauss-Newton stops after a step that promises less than so many noise variances.
+# The expected drop in cost, in noise variances, below which Gauss-Newton stops.
 TOLERANCE = 2.0
 # The grid's widths, as shares of the array's length.
 WIDTHS = (1 / 256, 1 / 96, 1 / 32, 1 / 10)
@@ -95,7 +95,7 @@ def best_edge(x: Tensor, slope: Tensor, weights: Tensor, columns: Tensor) -> tup
 
 
 def _moved(x: Tensor, problem: Quadratic, edges: Tensor) -> tuple[Tensor, Tensor]:
-    """The edges after one Gauss-Newton step in each m / w and log w, and the drop [count] that it promises."""
+    """The edges after one Gauss-Newton step in each m / w and log w, and the expected drop in cost [count]."""
     basis, (centre, width) = _basis(x, edges), edges.unbind(-1)
     bump = basis[:, 1:] * (1 - basis[:, 1:])
     columns = torch.cat([basis, bump, bump * (x - edges[..., :1]) / edges[..., 1:]], 1)

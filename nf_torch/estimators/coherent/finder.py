@@ -22,12 +22,13 @@ SCREENING_SHARE = 0.7
 DEFERRED_SHARE = 0.05
 # Paths with less `coherence` than this on each half of the pilots cannot mislead each other.
 LEAST_COHERENCE = 0.3
-# Profiles compete with a new path whose gains correlate this much with an old one's, if one edge clear promises
-# this share of what that path explains.
+# Profiles are tried in place of a new path if its gains have this correlation with an old path's, and one edge is
+# expected to bring this share of the new path's drop in cost.
 SAME_DELAY = 0.5
 PROFILE_SHARE = 0.25
+# What the new path is charged in that comparison, in units of `diffuse_level`.
 PATH_PENALTY = 30.0
-# Three paths within this factor of the detection threshold lower it by so many noise variances.
+# A path is faint below FAINT detection thresholds. Three such paths lower the threshold by FAINT_RELIEF noise variances.
 FAINT = 8.0
 FAINT_RELIEF = 5.0
 PROFILE_STEPS = 4
@@ -121,7 +122,7 @@ class PathFinder(GreedyLoop):
     def _added(self, observation: Observation, fit: Fit, found: Support) -> Fit:
         support = Support.cat([fit.support, found], 1)
         count = support.num_paths
-        if observation.system.array.facing is not None:  # On the wrong side, a path would draw others to mend it.
+        if observation.system.array.facing is not None:  # A path on the wrong side would cause spurious ones.
             return on_likelier_side(observation, self.newton.refit(observation, support), self.newton, [count - 1])
         last = count == self.num_paths
         return self.newton.refit(observation, support) if last else self._interim_fit(observation, support)

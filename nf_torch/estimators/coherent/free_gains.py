@@ -13,8 +13,9 @@ from nf_torch.fitting.residuals import tapered_taps
 from nf_torch.fitting.statistics import normal_score
 from nf_torch.tensors import energy, inverse_energy, power, safe_divisor
 
-# In standard normal units. A false alarm costs only time: the better fit is kept.
+# The normal score of the residual along a path above which free gains are tried. A false alarm costs only time.
 ALARM_SCORE = 2.5
+# The `coherence` above which two paths share a direction.
 SAME_DIRECTION = 0.8
 # Independent gains put 15% of their energy in the weaker half of the delays, and clusters next to nothing.
 SPREAD_SHARE = 0.04
@@ -68,7 +69,7 @@ def with_free_gains(
     for members, fit in fit_freely(observation[suspects]):
         trials = suspects[members]
         level = torch.minimum(noise[trials], fit.detection_level(observation[trials]))
-        # Delays that were picked to mimic the gains hide more noise, so they count half as much again.
+        # Delays that were picked to mimic the gains absorb more noise, so their penalty is 3 σ² in place of 2 σ².
         wins = fit.cost + 2 * level * fit.unknowns < cost[trials] + 3 * level * unknowns[trials]
         better.append((trials[wins], fit[wins]))
     return latest(groups + better)

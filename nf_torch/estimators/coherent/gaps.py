@@ -1,4 +1,4 @@
-"""What paths can say of antennas that lie far from all observed ones, as between two subarrays."""
+"""The paths' uncertainty at antennas that lie far from all observed ones, as between two subarrays."""
 
 from dataclasses import dataclass, replace
 
@@ -10,11 +10,11 @@ from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.observation import WIDE_GAP, Observation
 from nf_torch.tensors import energy, safe_divisor
 
-# Paths with this `coherence` on an eighth of the pilots are neighbours. So many of them may stand for a cluster.
+# The `coherence` on an eighth of the pilots that makes paths neighbours, and the neighbours that suggest a cluster.
 NEIGHBOURING = 0.3
 CROWD = 3
-# A path is trusted by half if it has the energy of so many diffuse beams and of its crowd. The crowd counts for so
-# many beams at most: where only noise is left, as with a street's ground and wall reflections, its paths are real.
+# A path's gain in a gap is halved when its energy equals CLUSTER_BEAMS diffuse levels plus its neighbours' energy.
+# CROWD_BEAMS levels cap the latter: if only noise is left, as with ground and wall reflections, the paths are real.
 CLUSTER_BEAMS = 30
 CROWD_BEAMS = 500
 

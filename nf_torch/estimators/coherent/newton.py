@@ -14,8 +14,9 @@ from nf_torch.unfolding.learned import scalar
 
 # How often the layers may be run through. A trial leaves as soon as it has converged.
 PASSES = 4
+# Over P, the share of the unexplained energy that counts as noise in the test for convergence.
 DIFFUSE_SLACK = 8
-# Such a step turns the phases by about 0.1 rad, which leaves the Gauss-Newton matrix good enough.
+# The `reuse` of `descend`. So small a step turns the phases by about 0.1 rad, which hardly changes the matrix.
 REUSE = 0.01
 
 

@@ -18,15 +18,15 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.steering import path_differences
 from nf_torch.tensors import Batch, energy, phasor, power, safe_divisor, where_true
 
-# Fading as 1 / rₙ fits no number, and must explain this many noise variances.
+# The drop in cost, in noise variances, that fading as 1 / rₙ must bring. It has no free parameter.
 SPREADING_PENALTY = 4.0
-# The noise around a path is read on so many beams.
+# The number of beams on which the noise around a path is read.
 NOISE_BEAMS = 25
 
 
 @dataclass(frozen=True)
 class Misfit(Batch):
-    """How the residual asks each of some paths to change along the array. Tensors are [count, antennas] or [count].
+    """The residual along each of some paths, antenna by antenna. Tensors are [count, antennas] or [count].
 
     Attributes:
         steering: At the mean subcarrier, with the phase of the path's gain.
@@ -112,7 +112,7 @@ def _fitted(observation: Observation, trials: Tensor, misfit: Misfit, axes: Tens
 
 @torch.no_grad()
 def with_profiles(observation: Observation, fit: Fit, least_drop: Tensor | float = 0.0) -> tuple[Tensor, Support]:
-    """The trials in which profiles are expected to lower the cost by `least_drop` [trials], and their supports with them.
+    """The trials whose expected drop in cost from profiles exceeds `least_drop` [trials], and their new supports.
 
     Such a trial's earlier profiles are chosen anew, so a path loses one that it no longer needs.
     """

@@ -21,9 +21,9 @@ from nf_torch.tensors import power, solve_gram, where_true
 PATHS_REVISED = 3
 RIVALS = 3
 ROUNDS = 3
-# In detection thresholds.
+# The residual's excess energy, in detection thresholds, above which a trial is not revised.
 MOST_EXCESS = 3
-# A told number of paths that leaves this share unexplained is sought once more, with so many to spare.
+# With a known number of paths, the unexplained share that prompts a second search, and the extra paths it may use.
 STUCK_SHARE = 0.01
 SPARE_PATHS = 2
 MOST_PATHS_SPARED = 5
@@ -33,7 +33,7 @@ def revised(observation: Observation, groups: list[Group], finder: PathFinder) -
     """The `groups` that `finder` found, after cyclic refinement."""
     due = [(trials, fit) for trials, fit in groups if finder.num_paths != "auto"]
     for trials, fit in groups if finder.num_paths == "auto" else ():
-        # Paths that are used up, or that leave a diffuse rest, do not fit the model. No revision will change that.
+        # A trial that reached `max_paths`, or has a diffuse rest, does not fit the model. No revision will change that.
         part = observation[trials]
         sparse = fit.excess(part) < MOST_EXCESS * finder.detection_threshold(part, fit)
         if fit.support.num_paths < finder.max_paths and sparse.any():
@@ -47,7 +47,7 @@ def revised(observation: Observation, groups: list[Group], finder: PathFinder) -
 
 
 def with_spare_paths(observation: Observation, groups: list[Group], finder: PathFinder) -> list[Group]:
-    """For a told model order: paths that mislead each other are sought beside further ones, which must drop out."""
+    """For a known number of paths: search poor fits again with extra paths, and keep those in which they drop out."""
     better: list[Group] = []
     for trials, fit in groups:
         stuck = where_true(fit.excess(observation[trials]) > STUCK_SHARE * fit.path_energy.sum(1))
@@ -63,7 +63,7 @@ def with_spare_paths(observation: Observation, groups: list[Group], finder: Path
 
 
 def with_flat_paths(observation: Observation, groups: list[Group], finder: PathFinder) -> list[Group]:
-    """Close paths beat, and on two subarrays that looks like one path's profile. The two differ in the gap.
+    """Close paths interfere, and on two subarrays that looks like one path's profile. The two differ in the gap.
 
     So where edges left next to nothing and there is a gap, flat paths are sought too, and each counts as one edge.
     """
@@ -82,7 +82,7 @@ def with_flat_paths(observation: Observation, groups: list[Group], finder: PathF
     for trials, count in (entry for entry in due if len(entry[0])):
         part, most = observation[trials], min(count + SPARE_PATHS, finder.max_paths)
         flat = PathFinder(finder.search, finder.newton, finder.num_paths, most, finder.restarts, profiles=False)
-        # Revising them is slow, and helps only where their number is told.
+        # Revising them is slow, and helps only where their number is known.
         for members, fit in flat(part) if finder.num_paths == "auto" else revised(part, flat(part), flat):
             wins = penalised_cost(part[members], fit, fit.support.num_paths - count) < best[trials[members]]
             better.append((trials[members][wins], fit[wins]))

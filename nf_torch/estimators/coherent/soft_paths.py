@@ -23,7 +23,7 @@ from nf_torch.physics.geometry import path_difference
 from nf_torch.tensors import energy, phasor, power, safe_divisor, scaled, where_true
 from nf_torch.unfolding.learned import Correction, log_feature
 
-# A path with this many noise variances of energy is on the right peak, and is left alone.
+# The energy, in noise variances, above which a path is surely on the right peak, and is left alone.
 CERTAIN = 100.0
 PHASE_STEP = 2.0
 MOST_UNEVEN = 10.0

@@ -9,7 +9,7 @@ from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import noise_behind
 from nf_torch.tensors import energy, pick, power, safe_divisor, where_true
 
-# So many beams are read if all antennas are observed, and more where the front end blurs them.
+# The number of beams read if all antennas are observed. It grows with N / P, as the front end blurs them.
 BEAMS = 25
 # The factor by which a path must exceed the diffuse power if it explains `USUAL_SHARE` of what it leaves.
 # The strongest rays of a cluster reach 10 to 100.
@@ -17,9 +17,9 @@ CONTRAST = 48.0
 USUAL_SHARE = 0.45
 # The most that a path's share can lower and raise that factor by.
 LEAST_FACTOR, MOST_FACTOR = 0.15, 8.0
-# The first path gets the benefit of the doubt, as every other one still spills into its beams.
+# The cap on that factor for the first path. It is low, as all other paths still spill into its beams.
 FIRST_FACTOR = 0.5
-# The median of noise alone stays below this many variances.
+# The level, in noise variances, that the median of noise alone stays below.
 NOISE_MARGIN = 1.4
 
 

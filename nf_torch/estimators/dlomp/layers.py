@@ -18,7 +18,7 @@ from nf_torch.unfolding.learned import scalar
 
 @dataclass(frozen=True)
 class Track:
-    """What the layers know of the path in hand. Each tensor is [trials].
+    """The layers' current estimate of one path. Each tensor is [trials].
 
     Attributes:
         cos_angles: cos θ₁ and cos θ₂.

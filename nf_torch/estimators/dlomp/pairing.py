@@ -21,7 +21,7 @@ FOCUS_PER_PURITY = 6
 
 @dataclass(frozen=True)
 class Signature:
-    """How the path in hand varies over the subcarriers.
+    """How the current path varies over the subcarriers.
 
     Attributes:
         tones: For each subarray, [trials, subcarriers], the unit-norm tone of the path's delay.
@@ -47,7 +47,7 @@ class Signature:
 
 
 class Pairing(nn.Module):
-    """Finds a path's signature. All layers share it: gradients see its worth only in the last ones."""
+    """Finds a path's signature. All layers share it, as only the last ones would give it a useful gradient."""
 
     def __init__(self) -> None:
         super().__init__()

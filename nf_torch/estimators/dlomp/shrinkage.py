@@ -20,9 +20,9 @@ from nf_torch.unfolding.learned import Correction, log_feature
 
 # Enough to read a delay to -50 dB with a parabola.
 DELAY_OVERSAMPLING = 8
-# The best of all places in pure noise holds about this many noise variances.
+# The energy, in noise variances, of the highest peak that noise alone gives over all places.
 NOISE_PEAK = 8
-# Beyond this, a gain says so little of its own path that its split into tone and rest means nothing.
+# The noise inflation of a gain above which its split into tone and rest is meaningless, and it is not shrunk.
 MOST_INFLATION = 20
 
 
@@ -103,11 +103,11 @@ class GainShrinkage(nn.Module):
         self.thresholds = Correction(inputs=7, outputs=3)
 
     def residual(self, observation: Observation, fit: Fit) -> Tensor:
-        """The residual to search next. It gets back what the paths so far took from the ones still hidden."""
+        """The residual to search next, plus the part of the fitted gains that leaked in from paths not yet found."""
         split = Split.of(observation, fit)
         # Without a clear delay the rest is the path's own, and giving it back would find the same path again.
         clear = (5 * (split.purity - chance_purity(fit.gain.shape[2]))).clamp(0, 1)
-        # A leak pays only once the pairing is learned. Until then it rests at 0, with a live gradient.
+        # A leak helps only once the pairing is learned. Until then it is clamped to 0, but keeps its gradient.
         wanted = 2 * self.leak(split.features)
         leak = torch.where(wanted < 0, wanted - wanted.detach(), wanted.tanh()) * clear[..., None]
         return observation.band.subtract(fit.residual, -leak * split.rest, fit.atoms)

@@ -15,7 +15,7 @@ from nf_torch.physics.system import System
 NEAREST_SHARE = 2 / 3
 
 Refit = Callable[[Observation, Support, int | None], Fit]
-"""From a support towards the nearest minimum, in at most so many steps if a number is given."""
+"""Fits a support by Gauss-Newton. The last argument is the most steps, or None to run until convergence."""
 
 
 def most_inverse_distance(system: System) -> float:
@@ -36,7 +36,7 @@ class Search:
     """What the detection threshold must add, in noise variances, for places beyond one per measurement."""
 
     def find(self, observation: Observation, residual: Tensor, count: int = 1) -> Detection:
-        """`count` rival readings [trials, count] of the strongest path in `residual`, the likeliest first."""
+        """`count` candidates [trials, count] for the strongest path in `residual`, the likeliest first."""
         raise NotImplementedError
 
     def restarts(self, observation: Observation, fit: Fit, refit: Refit) -> tuple[Tensor, Support]:

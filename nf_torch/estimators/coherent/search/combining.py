@@ -18,19 +18,19 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy, inverse_energy, phasor, pick, power
 
-# A new path must explain ln(M P) and this many noise variances. With fewer, false paths raise the mean error.
+# The detection threshold is ln(M P) plus this, in noise variances. With less, false paths raise the mean error.
 THRESHOLD_MARGIN = 11.0
-# For each further polarisation.
+# What each further polarisation adds to it.
 LABEL_MARGIN = 3.0
-# The same for free gains, in standard normal units. Noise peaks higher off the grid than on it.
+# The threshold for free gains, as a normal score. Noise peaks higher off the grid than on it.
 FREE_GAIN_SCORE = 5.5
-# A weak path need not be the strongest delay until the antennas are summed coherently.
+# The number of delay peaks tried: a weak path's need not be the highest until the antennas are summed coherently.
 DELAYS_TRIED = 4
 
 Strength = Callable[[Observation, Tensor], Tensor]
 """From fields [trials, count, antennas] to a quick measure [trials, count] of the strongest path in each."""
 Condensed = tuple[Observation, Support, Callable[[Support, Tensor], Support]]
-"""Fewer pilots, the paths as they appear there, and the way back for paths of the trials with given indices."""
+"""A smaller observation, the paths in it, and a function of (paths, trial indices) that maps them back."""
 
 
 class Combining:

@@ -14,7 +14,7 @@ from nf_torch.physics.band import FEWEST_NODES, band_of
 from nf_torch.physics.system import NARROWEST_BAND
 from nf_torch.tensors import energy, phasor, safe_divisor
 
-# With so many sums for each cell of delay along the array, squint changes a sum's amplitude by under 1%.
+# The subcarrier sums per cell of delay along the array. Squint then changes a sum's amplitude by under 1%.
 SUMS_PER_CELL = 8
 
 

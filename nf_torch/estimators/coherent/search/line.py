@@ -29,22 +29,22 @@ from nf_torch.physics.geometry import path_difference, seen_from
 from nf_torch.physics.operators import Spectrum
 from nf_torch.tensors import Index, inverse_energy, phasor, pick, where_true
 
-# Beyond so many `delay_cells`, one delay holds on part of the array only.
+# The `delay_cells` above which one delay holds on part of the array only.
 REALIGNED_FROM = 0.5
 # Beyond this `cubic_phase`, in rad, the bank's peak is too far off for one zoom.
 ZOOMED_TWICE_FROM = 3
 # Beyond either of these the chirps can fail, and the segments' bearings are tried as well.
 MOST_CUBIC_PHASE = 12
 MOST_DELAY_CELLS = 6
-# Beside the array, lobes differ by less than a grid can tell.
+# The lobes that are scored with exact atoms: beside the array, they differ by less than the grid's sampling loss.
 LOBES_SCORED = 5
 # How far off in u a first reading may be.
 ALIAS_MARGIN = 0.05
-# In standard normal units. A false alarm costs only time.
+# The normal score at which `sees_direction` reports a peak. A false alarm costs only time.
 DIRECTION_SCORE = 3.0
 
 Reading = Callable[[Observation, Tensor, Support, int], Detection]
-"""From a residual and a first reading [trials, 1] to so many better ones."""
+"""From a residual, a first estimate [trials, 1] and a count to that number of refined candidates."""
 
 
 def bank_of(observation: Observation, phase_step: float = math.pi) -> ChirpBank:
@@ -130,7 +130,7 @@ class LineSearch(Search):
         return self._by_chirps(observation, residual, field, count)
 
     def _sharpened(self, observation: Observation, residual: Tensor, path: Support, count: int) -> Detection:
-        """The best lobes around `path` [trials, 1], by exact atoms. A second pass mends the first one's axes."""
+        """The best lobes around `path` [trials, 1], by exact atoms. A second pass centres the grid on the first's."""
         best = self.combining.scored(observation, residual, path)
         for kept in (1, count):
             field = self.combining.aligned(observation, residual, best.support)

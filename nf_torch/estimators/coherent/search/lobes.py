@@ -20,7 +20,7 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.geometry import seen_from, triangulate
 from nf_torch.tensors import pick, safe_divisor, where_true
 
-# On a quarter of the pilots, paths up to about three lobes apart overlap by this much.
+# The `coherence` on a quarter of the pilots that prompts a restart. Paths up to about three lobes apart reach it.
 NEAR = 0.5
 # Paths that overlap less than this with the two stay where they are while the starts are screened.
 INVOLVED = 0.4

@@ -18,14 +18,14 @@ from nf_torch.fitting.statistics import noise_peak
 from nf_torch.fitting.support import Support
 from nf_torch.tensors import inverse_energy, pick, where_true
 
-# So many of the tiles' peaks are zoomed in on, and more where the spacing gives each direction aliases.
+# The number of the tiles' peaks that are zoomed in on. It grows where the spacing gives each direction aliases.
 CANDIDATES = 2
 MOST_CANDIDATES = 9
-# Beyond so many `delay_cells`, one delay holds on part of the array only.
+# The `delay_cells` above which one delay holds on part of the array only.
 REALIGNED_FROM = 0.4
 LOBE_ROUNDS = 4
 LOBES_PER_TILE = 6
-# Paths that correlate this much on a module are fitted on each module alone, if that makes no more than so many.
+# The correlation on a module above which paths are fitted on each module alone, and the most paths × modules for that.
 CLOSE = 0.4
 MOST_PIECES = 32
 # In standard normal units, above the largest that noise typically reaches. A false alarm costs only time.

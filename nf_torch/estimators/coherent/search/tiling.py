@@ -21,9 +21,9 @@ TILE_PHASE = 1.8
 # The most cells along a tile's axis, for arrays of one, two and three dimensions.
 MOST_TILE_CELLS = (1024, 64, 20)
 OVERSAMPLING = 2
-# The fine search sums the antennas in groups, so many along each axis of a tile.
+# The fine search sums the antennas in groups. This is their number along each axis of a tile.
 GROUPS_PER_TILE = 4
-# Its window reaches so many of a tile's beamwidths each way, in steps of this share of the whole array's.
+# The fine window's half-width, in a tile's beamwidths, and its step, in the whole array's beamwidths.
 REACH = 0.6
 FINE_STEP = 0.25
 MOST_CELLS = 2**25

@@ -47,7 +47,7 @@ class Zoom:
         return cls(system, tiling, place, sums, operator.group_gram(atom, tiling.group, count))
 
     def _phases(self, places: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the groups at `places` [trials, count, dimensions + 1], over those at the reading; and their slopes."""
+        """The groups' phases at `places` [trials, count, dimensions + 1], less those at `place`; and their slopes."""
         array, at, wavenumber = self.system.array, self.tiling.group_positions, self.system.wavenumber
         first = array.path_difference(at, self.place[:, None, :-1], self.place[:, None, -1])
         where = (at, places[..., :-1], places[..., -1])
