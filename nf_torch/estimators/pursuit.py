@@ -109,8 +109,9 @@ class GreedyLoop:
         yield trials, fit
 
     def no_paths(self, observation: Observation) -> Support:
-        """The empty support that the loop starts from."""
-        raise NotImplementedError
+        """The empty support that the loop starts from, by default with free gains."""
+        empty = observation.scale.new_zeros(len(observation), 0)
+        return Support(empty[..., None].expand(-1, -1, observation.system.array.dimensions), empty, FreeGains())
 
     def detect(self, observation: Observation, fit: Fit) -> Detection:
         """The strongest path, as [trials, 1], in the residual of `fit`."""
@@ -159,10 +160,6 @@ class Pursuit(PathEstimator, GreedyLoop):
         trials, fits = zip(*self.groups(observation), strict=True)
         estimates = [self.finish(observation[each], fit) for each, fit in zip(trials, fits, strict=True)]
         return join(estimates, trials).as_listed(self.system)
-
-    def no_paths(self, observation: Observation) -> Support:
-        empty = observation.scale.new_zeros(len(observation), 0)
-        return Support(empty[..., None].expand(-1, -1, observation.system.array.dimensions), empty, FreeGains())
 
     def step(self, observation: Observation, fit: Fit, found: Support) -> tuple[Fit, Fit, Tensor]:
         grown = self._grown(observation, fit, found)

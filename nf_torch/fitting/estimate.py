@@ -113,7 +113,7 @@ class Estimate(Batch):
         return self.on_antennas(None if system.line_order is None else system.line_order.argsort())
 
     def padded(self, slots: int) -> "Estimate":
-        """The same estimate with at least this many path slots."""
+        """The same estimate with at least `slots` path slots."""
         changes = {}
         for name in PER_PATH:
             value = getattr(self, name)

@@ -70,20 +70,6 @@ def tapered_taps(observation: Observation, residual: Tensor, oversampling: int) 
 
 
 @torch.no_grad()
-def _spectral_floor(observation: Observation, residual: Tensor) -> Tensor:
-    """[trials]: the noise variance, from the quiet part of the angle-delay spectrum of `residual`."""
-    length = 2 * POOLS[0]
-    cells = pooled_power(observation, tapered_taps(observation, residual, 1), length).flatten(1)
-    # Beams that the front end does not see hold nothing, not even noise.
-    low = torch.where(cells > 0, cells, torch.nan).nanquantile(NOISE_QUANTILE, dim=1).nan_to_num(0)
-    terms, score = (
-        independent_cells(observation, length),
-        math.sqrt(2) * float(torch.tensor(2 * NOISE_QUANTILE - 1, device="cpu").erfinv()),
-    )
-    return low * terms / noise_peak(terms, score)
-
-
-@torch.no_grad()
 def structure_score(observation: Observation, residual: Tensor) -> Tensor:
     """[trials]: how far from flat the angle-delay spectrum of `residual` is, in standard normal units."""
     grid = observation.delay_grid(1)
@@ -114,10 +100,16 @@ def holds_channel(
     return found & (level > observation.rounding_level)
 
 
+@torch.no_grad()
 def noise_behind(observation: Observation, residual: Tensor) -> Tensor:
-    """[trials]: the noise variance as given, or else as the spectrum of `residual` shows it."""
-    noise = observation.noise
+    """[trials]: the given noise variance, or else that of the quiet part of the angle-delay spectrum of `residual`."""
+    noise, length = observation.noise, 2 * POOLS[0]
     if noise is None or not noise.all():
-        floor = _spectral_floor(observation, residual)
+        cells = pooled_power(observation, tapered_taps(observation, residual, 1), length).flatten(1)
+        # Beams that the front end does not see hold nothing, not even noise.
+        low = torch.where(cells > 0, cells, torch.nan).nanquantile(NOISE_QUANTILE, dim=1).nan_to_num(0)
+        score = math.sqrt(2) * float(torch.tensor(2 * NOISE_QUANTILE - 1, device="cpu").erfinv())
+        terms = independent_cells(observation, length)
+        floor = low * terms / noise_peak(terms, score)
         noise = floor if noise is None else torch.where(noise > 0, noise, floor)
-    return torch.maximum(noise, observation.rounding_level).detach()
+    return torch.maximum(noise, observation.rounding_level)

@@ -28,7 +28,7 @@ SAME_DELAY = 0.5
 PROFILE_SHARE = 0.25
 # What the new path is charged in that comparison, in units of `diffuse_level`.
 PATH_PENALTY = 30.0
-# A path is faint below FAINT detection thresholds. Three such paths lower the threshold by FAINT_RELIEF noise variances.
+# A path is faint below FAINT detection thresholds. Three of them lower the threshold by FAINT_RELIEF noise variances.
 FAINT = 8.0
 FAINT_RELIEF = 5.0
 PROFILE_STEPS = 4
@@ -55,9 +55,8 @@ class PathFinder(GreedyLoop):
         return [(trials, self._converged(observation[trials], fit)) for trials, fit in self.groups(observation)]
 
     def no_paths(self, observation: Observation) -> Support:
-        empty = observation.scale.new_zeros(len(observation), 0)
-        direction = empty[..., None].expand(-1, -1, observation.system.array.dimensions)
-        return Support(direction, empty, self.search.combining.no_gains(empty))
+        empty = super().no_paths(observation)
+        return replace(empty, gains=self.search.combining.no_gains(empty.inverse_distance))
 
     def detect(self, observation: Observation, fit: Fit) -> Detection:
         return self.search.find(observation, fit.residual)

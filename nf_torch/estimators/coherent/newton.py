@@ -28,7 +28,7 @@ class NewtonLayer(nn.Module):
     Attributes:
         step: The step's length. Classically 1.
         damping: A factor on the damping. Classically 1.
-        shrink_threshold: A path with less energy than this many noise variances is dropped, and a
+        shrink_threshold: The energy, in noise variances, below which a path is dropped. A
             stronger one is shrunk. The layers' verdicts are averaged. Classically 0.
     """
 

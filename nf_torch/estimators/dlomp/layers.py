@@ -60,8 +60,8 @@ class DictionaryUpdate(nn.Module):
             residual's mean power. Classically 0.
         peak_softness: Moves the second angle from its peak towards the spectrum's centroid, the
             more the weaker the peak. Classically 0.
-        shrink_threshold: The path is dropped if this layer's peak power is below this many noise
-            variances, and shrunk if it is above. The layers' verdicts are averaged. Classically 0.
+        shrink_threshold: This layer's peak power, in noise variances, below which the path is
+            dropped. Above it, the path is shrunk. The layers' verdicts are averaged. Classically 0.
     """
 
     def __init__(self) -> None:

@@ -88,11 +88,8 @@ class CoherentCombining(Combining):
         return CoherentGains(empty)
 
     def threshold(self, observation: Observation) -> float:
-        return (
-            math.log(observation.num_values)
-            + THRESHOLD_MARGIN
-            + LABEL_MARGIN * (observation.system.array.polarisations - 1)
-        )
+        further_labels = observation.system.array.polarisations - 1
+        return math.log(observation.num_values) + THRESHOLD_MARGIN + LABEL_MARGIN * further_labels
 
     def delay_cells(self, system: System) -> float:
         return delay_cells(system)
