@@ -15,7 +15,7 @@ from nf_torch.physics.steering import path_differences
 from nf_torch.physics.system import System
 from nf_torch.tensors import phasor
 
-# In rad rms over the array. Users that ask for phases further apart than this are not where the file says.
+# The median scatter of the users' phase corrections, in rad rms over the array, above which their positions are wrong.
 DISAGREEMENT = 1.0
 # Phase factors whose mean is shorter than this are spread around the circle, and have no trend.
 COHERENT = 0.5
@@ -29,7 +29,7 @@ def _shapes(system: System, seen: Tensor) -> Tensor:
     return torch.tensor(left[:, values > 1e-6] * live.sum() ** 0.5, device=seen.device)
 
 
-def _bend(calibration: Calibration, system: System, phase: Tensor) -> None:
+def _add_phase(calibration: Calibration, system: System, phase: Tensor) -> None:
     """Add `phase` [antennas], in rad, as a length of path would: with beam squint, it grows with the frequency."""
     gains, knots = torch.view_as_complex(calibration.gains), calibration.offsets
     gains *= phasor(phase).to(gains)
@@ -42,17 +42,20 @@ def _bend(calibration: Calibration, system: System, phase: Tensor) -> None:
 def pin_to_positions(calibration: Calibration, system: System, found: Estimate, position: Tensor) -> bool:
     """Move the strongest paths, as `found` under `calibration`, to the users' true `position`, if those agree.
 
-    Each user asks for the phase k (d - d̂), with d = rₙ - r. Their median passes over users without a line of sight.
+    Each user gives the correction k (d - d̂), with d = rₙ - r. The median ignores users without a line of sight.
     """
     found = found.padded(1)
     direction, shapes = found.own_direction(system), _shapes(system, calibration.seen)
     assert direction is not None and found.distance is not None
     fitted = path_differences(system, direction[:, 0].double(), 1 / found.distance[:, 0].double())
-    asked = system.wavenumber * (true_differences(system, position.to(fitted)) - fitted) @ shapes
-    asked = asked[asked.isfinite().all(1)] / calibration.seen.sum()
-    if not asked.numel() or (asked - (common := asked.quantile(0.5, dim=0))).norm(dim=1).quantile(0.5) > DISAGREEMENT:
+    corrections = system.wavenumber * (true_differences(system, position.to(fitted)) - fitted) @ shapes
+    corrections = corrections[corrections.isfinite().all(1)] / calibration.seen.sum()
+    if (
+        not corrections.numel()
+        or (corrections - (common := corrections.quantile(0.5, dim=0))).norm(dim=1).quantile(0.5) > DISAGREEMENT
+    ):
         return False
-    _bend(calibration, system, shapes @ common)
+    _add_phase(calibration, system, shapes @ common)
     return True
 
 
@@ -70,7 +73,7 @@ def pin_to_nominal(calibration: Calibration, system: System, nominal: Calibratio
     if (changes := phase_changes(calibration, nominal)) is None:
         return False
     shapes = _shapes(system, calibration.seen)
-    _bend(calibration, system, -shapes @ (changes.double() @ shapes) / calibration.seen.sum())
+    _add_phase(calibration, system, -shapes @ (changes.double() @ shapes) / calibration.seen.sum())
     return True
 
 

@@ -23,7 +23,7 @@ from nf_torch.unfolding.base import Estimator
 PathCount = int | Literal["auto"]
 Group = tuple[Tensor, Fit]
 """The indices of some trials that have the same number of paths, and their fit."""
-# How far above its mean, in standard normal units, noise must rise to pass for a path with free gains.
+# The detection threshold for a path with free gains, as a normal score of the noise.
 FALSE_ALARM_SCORE = 4.5
 
 
@@ -88,7 +88,7 @@ class GreedyLoop:
         """Algorithm 2's outer loop. Trials leave the batch as they finish, grouped by their path count."""
         trials = torch.arange(len(observation), device=observation.y.device)
         fit = fit_gains(observation, self.no_paths(observation))
-        auto, most = self.num_paths == "auto", min(self.max_paths, max(1, observation.y.shape[2] // 3))
+        auto, most = self.num_paths == "auto", min(self.max_paths, max(1, observation.num_measurements // 3))
         for _ in range(most if self.num_paths == "auto" else self.num_paths):
             found = self.detect(observation, fit)
             keep = (observation.scale > 0) & (self.worth_fitting(observation, fit, found) if auto else True)
@@ -109,8 +109,9 @@ class GreedyLoop:
         yield trials, fit
 
     def no_paths(self, observation: Observation) -> Support:
-        """The empty support that the loop starts from."""
-        raise NotImplementedError
+        """The empty support that the loop starts from, by default with free gains."""
+        empty = observation.scale.new_zeros(len(observation), 0)
+        return Support(empty[..., None].expand(-1, -1, observation.system.array.dimensions), empty, FreeGains())
 
     def detect(self, observation: Observation, fit: Fit) -> Detection:
         """The strongest path, as [trials, 1], in the residual of `fit`."""
@@ -160,13 +161,9 @@ class Pursuit(PathEstimator, GreedyLoop):
         estimates = [self.finish(observation[each], fit) for each, fit in zip(trials, fits, strict=True)]
         return join(estimates, trials).as_listed(self.system)
 
-    def no_paths(self, observation: Observation) -> Support:
-        empty = observation.scale.new_zeros(len(observation), 0)
-        return Support(empty[..., None].expand(-1, -1, observation.system.array.dimensions), empty, FreeGains())
-
     def step(self, observation: Observation, fit: Fit, found: Support) -> tuple[Fit, Fit, Tensor]:
         grown = self._grown(observation, fit, found)
-        threshold = noise_peak(grown.gain.shape[2], FALSE_ALARM_SCORE) * grown.cautious_level(observation)
+        threshold = noise_peak(grown.gain.shape[2], FALSE_ALARM_SCORE) * grown.detection_level(observation)
         return fit, grown, fit.cost - grown.cost > threshold
 
     def _grown(self, observation: Observation, fit: Fit, found: Support) -> Fit:
@@ -197,8 +194,8 @@ def to_estimate(observation: Observation, fit: Fit, **per_path: Tensor) -> Estim
         distance=torch.where(support.inverse_distance > 0, 1 / safe_divisor(support.inverse_distance), torch.inf),
         gain=gain,
         num_paths=torch.full_like(fit.cost, support.num_paths, dtype=torch.long),
-        noise_variance=fit.noise_level(observation).double() * observation.scale.double().square(),
-        explained=1 - fit.cost / (observation.mean_power * observation.y[0].numel()),
+        noise_variance=fit.given_or_residual_level(observation).double() * observation.scale.double().square(),
+        explained=1 - fit.cost / (observation.mean_power * observation.num_values),
         polarisation=support.polarisation,
         **per_path,
     )

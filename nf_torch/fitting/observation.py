@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.delays import DelayGrid, delay_grid
 from nf_torch.fitting.support import Support
 from nf_torch.physics.band import Band, band_of
 from nf_torch.physics.measurement import MeasurementModel
@@ -14,7 +15,7 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.tensors import Index, energy, is_everything, normalised, safe_divisor, take
 
-# As a share of the antennas.
+# The share of the antennas that must lie in `gaps` for the array to count as spaced subarrays.
 WIDE_GAP = 0.1
 
 
@@ -74,7 +75,7 @@ class Observation:
 
     def on(self, subcarriers: Tensor) -> "Observation":
         """The same on these `subcarriers` alone, by their indices."""
-        if is_everything(subcarriers, self.y.shape[1]):
+        if is_everything(subcarriers, self.num_subcarriers):
             return self
         system = replace(self.system, subcarrier_offsets=tuple(self.system.offsets[subcarriers.tolist()]))
         band = band_of(system, self.scale.dtype, self.y.device)
@@ -105,6 +106,10 @@ class Observation:
         """[1 or trials, used, dimensions], in metres, of the antennas that the front end uses."""
         return self.system.array.positions(self.operator.antennas, self.scale)
 
+    def delay_grid(self, oversampling: int) -> DelayGrid:
+        """The band's delays, with `oversampling` points per resolution cell."""
+        return delay_grid(self.system, oversampling, self.scale.dtype, self.y.device)
+
     def steering(self, support: Support) -> Tensor:
         """The paths' steering vectors at `positions`, as `Support.shaped`: [trials, nodes, paths, used]."""
         place = (self.positions[:, None], support.direction, support.inverse_distance)
@@ -119,7 +124,7 @@ class Observation:
     @property
     def sparsity(self) -> float:
         """N / P, at least 1."""
-        return max(self.system.num_antennas / self.y.shape[2], 1)
+        return max(self.system.num_antennas / self.num_measurements, 1)
 
     @property
     def energy_factor(self) -> Tensor:
@@ -139,13 +144,3 @@ class Observation:
         """[trials]: the variance that rounded phases leave. No path should be spent on it, even without noise."""
         rounding = 10 * torch.finfo(self.scale.dtype).eps * max(self.system.wavenumber * self.system.aperture, 100)
         return rounding**2 * self.mean_power.detach()
-
-    def noise_level(self, unexplained: Tensor, fitted: Tensor | float) -> Tensor:
-        """[trials]: the known noise variance, or else that of a residual.
-
-        The residual has the energy `unexplained` after `fitted` complex numbers were fitted.
-        """
-        if self.noise is not None:
-            return torch.maximum(self.noise, self.rounding_level)
-        free = (self.y[0].numel() - fitted + torch.zeros_like(unexplained)).clamp_min(1)
-        return torch.maximum(unexplained / free, self.rounding_level)

@@ -7,11 +7,18 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from nf_torch.physics.pilots import Pilots, unmeasured
-from nf_torch.screening.empty_subcarriers import unlit
-from nf_torch.screening.receivers import FEWEST, NEIGHBOURS, WEAK, fixed, noise_alone, spread
+from nf_torch.screening.empty_subcarriers import noise_only_subcarriers
+from nf_torch.screening.receivers import (
+    FEWEST,
+    NEIGHBOURS,
+    WEAK,
+    energy_about_first,
+    noise_only_measurements,
+    stuck_measurements,
+)
 from nf_torch.tensors import BLOCK, Batch, energy, normalised, where_true
 
-# Leakage is sought where a subcarrier has this many times the median energy around it.
+# The ratio to its neighbours' median energy above which a subcarrier is tested for leakage.
 SPIKE = 2.5
 # A trial is lost if scattered NaN leave less than this share of it.
 LEAST_SHARE = 0.25
@@ -25,7 +32,7 @@ class Faults(Batch):
         subcarriers: [trials, subcarriers].
         measurements: [trials, measurements].
         lost: [trials], where nothing is left.
-        doubtful: [trials, measurements] that stay, but may hold noise alone. Only other trials can tell.
+        doubtful: [trials, measurements] that stay, but may hold noise alone. `Tally` judges them over all trials.
     """
 
     subcarriers: Tensor
@@ -41,7 +48,7 @@ class Faults(Batch):
 
 @torch.no_grad()
 def suspects(y: Tensor) -> Tensor:
-    """The trials that `find_faults` has to look at. It is all that clean pilots `y` cost."""
+    """The trials that `find_faults` has to look at. Clean pilots `y` go through this quick test only."""
     blocks = torch.view_as_real(y.resolve_conj()).flatten(2).split(max(1, BLOCK // (2 * y[0].numel())))
     sums = [(squares.sum(2), squares.sum(1)) for squares in map(Tensor.square, blocks)]
     by_subcarrier, by_part = (torch.cat(each) for each in zip(*sums, strict=True))
@@ -70,20 +77,20 @@ def find_faults(pilots: Pilots, named: Faults) -> Faults:
         return _blanked(y, replace(faults, subcarriers=subcarriers, measurements=measurements))
 
     # Each fault hides others: a stuck antenna breaks a filler's run, and a leak a stuck antenna's.
-    if (stuck := fixed(left(), pilots, subcarriers, measurements)).any():
+    if (stuck := stuck_measurements(left(), pilots, subcarriers, measurements)).any():
         measurements = measurements | stuck
         subcarriers = subcarriers | (_fillers(left(), measurements) & stuck.any(1, keepdim=True))
     if subcarriers.any() or measurements.any():  # A large filler has set the scale so far.
         y = normalised(left())[0]
-    # Among unlit subcarriers a pilot would pass for a leak, so they go first.
-    subcarriers = subcarriers | unlit(y, pilots)
+    # Among noise-only subcarriers a pilot would pass for a leak, so they are removed first.
+    subcarriers = subcarriers | noise_only_subcarriers(y, pilots)
     if (leaks := _leaking(left(), pilots)).any():
         subcarriers, leaky = subcarriers | leaks, leaks.any(1, keepdim=True)
         y = normalised(left())[0]
-        measurements = measurements | (fixed(y, pilots, subcarriers, measurements) & leaky)
+        measurements = measurements | (stuck_measurements(y, pilots, subcarriers, measurements) & leaky)
         subcarriers = subcarriers | (_fillers(left(), measurements) & leaky)
-        subcarriers = subcarriers | (unlit(left(), pilots) & leaky)
-    dead, doubtful = noise_alone(y := left(), pilots, subcarriers, measurements)
+        subcarriers = subcarriers | (noise_only_subcarriers(left(), pilots) & leaky)
+    dead, doubtful = noise_only_measurements(y := left(), pilots, subcarriers, measurements)
     silent = energy(y, 2) == 0
     lost = faults.lost | (silent & ~pilots.y.isfinite().flatten(1).all(1)) if silent.any() else faults.lost
     keep, measurements = ~silent[:, None], measurements | dead
@@ -134,7 +141,7 @@ def _one_value(y: Tensor, pilots: Pilots) -> Tensor:
 def _fillers(y: Tensor, skipped: Tensor) -> Tensor:
     """Subcarriers that are zero, or one value throughout while others vary, as a wave from broadside does not."""
     skipped = skipped | (y == 0).all(1)
-    spreads, energies = spread(y, skipped), energy(y)
+    spreads, energies = energy_about_first(y, skipped), energy(y)
     varied = (spreads > 1e-6 * energies).any(1, keepdim=True) & ((~skipped).sum(1, keepdim=True) > 2)
     return (energies == 0) | ((spreads == 0) & varied)
 

@@ -12,26 +12,27 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.delays import block_delays, delay_profile, hann, tones
+from nf_torch.fitting.statistics import normal_score
 from nf_torch.physics.noise import LEAST_NOISE, Colour
 from nf_torch.physics.operators import Combiner, Operator
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.chains import is_beam
-from nf_torch.screening.tones import delay_profile, delays, hann, tones
 from nf_torch.tensors import constant, energy, normalised, pick, power, safe_divisor, where_true
 
 # The noise is read on at most BLOCK subcarriers in the middle of the band.
 BLOCK, FEWEST_SUBCARRIERS, FEWEST_MEASUREMENTS = 32, 12, 8
-# The first look finds the quiet delays on so many measurements.
+# The number of measurements on which `_suspects` finds the quiet delays.
 PROBES = 8
-# In standard normal units: what earns a second look, and what counts as a level of its own.
+# The normal scores at which a trial is examined further, and at which a measurement keeps its own noise level.
 SUSPECT_SCORE, OUTLIER_SCORE = 4.2, 6.0
 # The least gain in log-likelihood that noise ahead of the combiner must bring: in all, and per sample.
 EVIDENCE, WORTHWHILE = 25.0, 0.1
 # Values of a, over the mean eigenvalue of Φ Φᴴ.
 WHITE_SHARES = (1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3)
 # A beam with this share of the strongest one's energy may point at a path.
-LIT = 0.25
+PATH_BEAM_SHARE = 0.25
 # Noise below this share of the pilots' power may be rounding, which follows the signal.
 ROUNDING = 1e-9
 
@@ -53,18 +54,14 @@ class Weighting:
 
 @constant
 def _block(system: System, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The block's subcarriers; windowed taps [delays, block] two cells apart; the same and plain tones, finely."""
+    """The block's subcarrier indices, then [delays, block]: coarse windowed taps, fine windowed taps, fine tones."""
     order = system.offsets.argsort()
     order = order[max(len(order) - BLOCK, 0) // 2 :][:BLOCK]
     offsets = system.offsets[order]
-    coarse, fine = (tones(offsets, delays(offsets, per_cell)) for per_cell in (0.5, 3))
-    taps = (coarse.conj() * hann(offsets), fine.conj() * hann(offsets), fine)
+    coarse, fine = (tones(offsets, block_delays(offsets, per_cell)) for per_cell in (0.5, 3))
+    window = hann(torch.from_numpy(offsets))
+    taps = (coarse.conj() * window, fine.conj() * window, fine)
     return torch.tensor(order).to(device), taps[0].to(device, dtype), taps[1].to(device, dtype), taps[2].to(device)
-
-
-def _score(ratio: Tensor, terms: int) -> Tensor:
-    """How many deviations out a mean of so many unit noise powers lies (Wilson-Hilferty)."""
-    return (ratio ** (1 / 3) - 1 + 1 / (9 * terms)) * 3 * math.sqrt(terms)
 
 
 def _sphericity(z: Tensor) -> Tensor:
@@ -74,13 +71,13 @@ def _sphericity(z: Tensor) -> Tensor:
 
 
 def _suspects(y: Tensor, operator: Operator, taps: Tensor) -> Tensor:
-    """The trials whose quietest delays do not look white. It is all that clean pilots cost."""
+    """The trials whose quietest delays do not look white. Clean pilots go through this quick test only."""
     count, width = y.shape[1] // 4, y.shape[2]
     probes = taps @ y[..., :: max(1, width // PROBES)]
     z = taps[energy(probes).topk(count, largest=False).indices] @ y
     levels = power(z).sum(1)
     mean = safe_divisor(levels.mean(1))
-    odd = (_score(levels.amax(1) / mean, count) > SUSPECT_SCORE) | (_sphericity(z) > 2 + width / 32)
+    odd = (normal_score(levels.amax(1) / mean, count) > SUSPECT_SCORE) | (_sphericity(z) > 2 + width / 32)
     odd |= levels.var(1) / mean.square() > (1.2 + 5 / math.sqrt(width)) / count
     if isinstance(operator, Combiner):
         operator = operator.like(y)
@@ -117,7 +114,7 @@ def _own_levels(levels: Tensor, count: int) -> tuple[Tensor, Tensor]:
     than the lower quartile, since an antenna with little noise may have as little gain.
     """
     logs, median = levels.log(), levels.median(1, keepdim=True).values
-    score = _score(levels / median, count)
+    score = normal_score(levels / median, count)
     usual = score.abs() < OUTLIER_SCORE
     number = usual.sum(1, keepdim=True)
     mean = (logs * usual).sum(1, keepdim=True) / number
@@ -128,7 +125,7 @@ def _own_levels(levels: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return own.maximum(own.quantile(0.25, dim=1, keepdim=True)), differ
 
 
-def _gain(powers: Tensor, variances: Tensor) -> Tensor:
+def _likelihood_gain(powers: Tensor, variances: Tensor) -> Tensor:
     """The log-likelihood per sample of `variances` [..., P] at their best scale, over that of white noise."""
     return (powers.mean(-1) / (powers / variances).mean(-1)).log() - variances.log().mean(-1)
 
@@ -138,12 +135,12 @@ def _is_white(z: Tensor) -> Tensor:
 
 
 def _proportional(z: Tensor, values: Tensor, floor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The likeliest variances `values` [1 or trials, P] + a for the columns of `z`, their `_gain`, and if they hold."""
+    """The likeliest variances `values` [1 or trials, P] + a of the columns of `z`; their gain; whether they fit."""
     values = values.expand(len(z), -1)
     least = 2 * LEAST_NOISE * values.amax(1, keepdim=True)
     white = (values.new_tensor(WHITE_SHARES) * values.mean(1, keepdim=True)).maximum(least)
     candidates = values[:, None] + white[..., None]
-    gain, best = _gain((power(z).mean(1) + floor)[:, None], candidates).max(1)
+    gain, best = _likelihood_gain((power(z).mean(1) + floor)[:, None], candidates).max(1)
     variances = pick(candidates, best)
     clear = gain > max(WORTHWHILE, EVIDENCE / z[0].numel())
     return variances, gain, clear & _is_white(z * variances.rsqrt()[:, None])
@@ -191,13 +188,13 @@ def _chosen(
     levels = power(z).mean(1) + floor
     own, doubtful = _own_levels(levels, count)
     # Levels that were read off the samples gain about 1 / 2K by chance.
-    gain, ahead = _gain(levels, own) - 1 / count, torch.zeros_like(doubtful)
+    gain, ahead = _likelihood_gain(levels, own) - 1 / count, torch.zeros_like(doubtful)
     unequal = doubtful & _is_white(z * own.rsqrt()[:, None])
     if isinstance(operator, Combiner):
         # What a beam leaves in `z` may be the path that it points at, and no other beam would show it.
         loudest, energies = levels.argmax(1), energy(y.mT)
         beam = pick(is_beam(operator.like(y).matrix).expand(len(z), -1), loudest)
-        unequal &= ~beam | (pick(energies, loudest) < LIT * energies.amax(1))
+        unequal &= ~beam | (pick(energies, loudest) < PATH_BEAM_SHARE * energies.amax(1))
         doubtful &= ~beam
         gram = operator.like(z).row_gram()
         assert gram is not None

@@ -83,10 +83,10 @@ def test_a_fault_is_named_and_costs_only_its_samples(case, clean_db):
 def test_noise_ahead_of_the_combiner_is_whitened_as_if_it_were_given(kind):
     rows = nf.Hybrid(SYSTEM, 24).matrix[0]
     rows = rows * torch.logspace(0, 2, 24)[:, None] if kind == "rows_unequal" else rows + 1.5 * rows[0]
-    told = nf.FrontEnd(SYSTEM, combiner=rows).observe(H, 15, noise_at="antennas")
+    with_covariance = nf.FrontEnd(SYSTEM, combiner=rows).observe(H, 15, noise_at="antennas")
     estimator = nf.CoherentDLOMP(SYSTEM, 2)
-    learned = run(estimator, nf.Pilots(told.y, told.front_end), "ahead of the combiner in 4 of 4")
-    assert decibels(learned) < decibels(estimator(told)) + 0.7
+    learned = run(estimator, nf.Pilots(with_covariance.y, with_covariance.front_end), "ahead of the combiner in 4 of 4")
+    assert decibels(learned) < decibels(estimator(with_covariance)) + 0.7
 
 
 def left_out(pilots):
@@ -291,3 +291,17 @@ def test_the_reference_recordings(shared, name):
     estimate, h = run(nf.CoherentDLOMP(data.system), data.pilots(), "Screening"), data.channels()
     unmeasured = (h == 0) | data.pilots().y.isnan().flatten(1).all(1)[:, None, None]
     assert nf.nmse_db(estimate.h, h.masked_fill(unmeasured, math.nan)) < RIGHT[name] + 0.4
+
+
+@pytest.mark.parametrize("num_paths", [2, "auto"])
+def test_gradients_pass_a_missing_subcarrier_with_two_polarisations(num_paths):
+    system = nf.System.panel(4, 4, polarisations=2, num_subcarriers=16, bandwidth=20e6, distance_range=(1.0, 10.0))
+    channels, pilots = simulate(system, 2, 3, 15, front_end=nf.FullArray(system))
+    y = pilots.y.clone()
+    y[0] += y[1]  # More paths in one trial leave unused slots of NaN in the others.
+    y[:, 5] = 0
+    estimator = nf.CoherentDLOMP(system, num_paths, mode="unfolded")
+    estimate = run(estimator, nf.Pilots(y.requires_grad_(), pilots.front_end), "1 of 16 subcarriers")
+    (estimate.h - channels.h)[:, 5].abs().square().sum().backward()
+    for gradient in (y.grad, estimator.layers[0].step.grad):
+        assert gradient.isfinite().all() and gradient.any()

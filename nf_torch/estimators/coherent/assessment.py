@@ -7,8 +7,8 @@ from torch import Tensor
 
 from nf_torch.estimators.coherent.blind_spots import without_unseen_paths
 from nf_torch.estimators.coherent.gaps import Gaps
-from nf_torch.estimators.coherent.search.combining import CoherentCombining, delays_of
-from nf_torch.estimators.coherent.surroundings import local_level
+from nf_torch.estimators.coherent.search.combining import CoherentCombining
+from nf_torch.estimators.coherent.surroundings import level_beside_path
 from nf_torch.estimators.pursuit import to_estimate
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit
@@ -20,7 +20,7 @@ from nf_torch.physics.operators import Selection
 from nf_torch.physics.system import SPEED_OF_LIGHT
 from nf_torch.tensors import safe_divisor, where_true
 
-# The channel's error is summed over so many antennas, spread by the golden ratio so that no two angles alias.
+# The number of antennas on which the channel's error is summed, spread by the golden ratio so that no angles alias.
 SAMPLED_ANTENNAS = 64
 GOLDEN_RATIO = 0.6180339887
 # In noise variances: the energy of a path that is just missed, and of a channel that is likely to have one.
@@ -35,23 +35,23 @@ def shrunk(observation: Observation, fit: Fit, thresholds: Tensor) -> Fit:
 
     For a path with K amplitudes, t is at least James and Stein's K - 1.
     """
-    weakness = fit.noise_level(observation)[:, None, None] / safe_divisor(fit.path_energy)[..., None]
+    weakness = fit.given_or_residual_level(observation)[:, None, None] / safe_divisor(fit.path_energy)[..., None]
     thresholds = thresholds.to(weakness).clamp_min(fit.support.gains.groups(fit.gain.shape[2]) - 1)
     return replace(fit, gain=(1 - thresholds * weakness).clamp_min(0).mean(-1, keepdim=True) * fit.gain)
 
 
 def _delays(observation: Observation, fit: Fit) -> Tensor:
-    """[trials, paths], in seconds, within one period. One subcarrier tells of none."""
-    travel = fit.support.gains.travel_or_nan(fit.support.inverse_distance)
+    """[trials, paths], in seconds, within one period. NaN if there is only one subcarrier."""
+    delay_m = fit.support.gains.delay_m_or_nan(fit.support.inverse_distance)
     if observation.system.num_subcarriers == 1:
-        return torch.full_like(travel, torch.nan)
-    period = delays_of(observation, 2).period
-    return (travel if period is None else travel.remainder(period)) / SPEED_OF_LIGHT
+        return torch.full_like(delay_m, torch.nan)
+    period = observation.delay_grid(2).period
+    return (delay_m if period is None else delay_m.remainder(period)) / SPEED_OF_LIGHT
 
 
 def _disturbance(observation: Observation, fit: Fit, diffuse: Tensor) -> Tensor:
     """[trials]: the variance of all that disturbs the paths. In `diffuse` trials it is read beside the strongest."""
-    level = torch.maximum(fit.noise_level(observation), fit.residual_level(observation))
+    level = torch.maximum(fit.given_or_residual_level(observation), fit.residual_level(observation))
     if (
         len(trials := where_true(diffuse)) == 0
         or fit.support.num_paths == 0
@@ -59,7 +59,7 @@ def _disturbance(observation: Observation, fit: Fit, diffuse: Tensor) -> Tensor:
     ):
         return level
     strongest = fit.path_energy.argmax(1, keepdim=True)[trials]
-    local = local_level(observation[trials], fit[trials], strongest, CoherentCombining())
+    local = level_beside_path(observation[trials], fit[trials], strongest, CoherentCombining())
     return level.index_put((trials,), torch.maximum(level[trials], local))
 
 
@@ -106,13 +106,13 @@ def _direction_errors(observation: Observation, fit: Fit, covariance: Tensor) ->
     return {"direction_std": (variance.abs() + torch.finfo(variance.dtype).tiny).sqrt().clamp_max(1)}
 
 
-def _missed(observation: Observation, fit: Fit) -> Tensor:
+def _missed_energy(observation: Observation, fit: Fit) -> Tensor:
     """[trials]: the energy of what stayed below every threshold.
 
     That shows only as a residual a little above the noise, so it counts where chance would hardly explain it. Where
     the paths that were found are barely above the threshold, about one more is likely to lie just below it.
     """
-    samples, noise = observation.y[0].numel(), fit.noise_level(observation)
+    samples, noise = observation.num_values, fit.given_or_residual_level(observation)
     score = ((fit.cost / noise - samples + fit.unknowns) / samples**0.5).clamp(-3, 8)
     seen = samples**0.5 * score.clamp_min(1) * (4 * (score - 2.7)).sigmoid()
     unseen = MISSED_PATH / (1 + (fit.path_energy.sum(1) / (FAINT_CHANNEL * noise)).clamp_max(1e3) ** 4)
@@ -127,9 +127,11 @@ def assessed(observation: Observation, fit: Fit, thresholds: Tensor, diffuse: Te
     level, inverse_distance = _disturbance(observation, fit, diffuse), fit.support.inverse_distance
     covariance, error, total = _errors(observation, fit, level)
     gaps = Gaps.of(observation, fit, level, diffuse) if fit.support.num_paths else None
-    # The diffuse stage mends the paths' error wherever it can see, and counts what it leaves.
+    # The diffuse stage corrects the paths' error outside the gaps, and adds its own error there.
     in_gaps = 0 if gaps is None else error * gaps.mask.to(error).mean(1)
-    error = torch.where(diffuse, in_gaps, error + _missed(observation, fit)) + (0 if gaps is None else gaps.error)
+    error = torch.where(diffuse, in_gaps, error + _missed_energy(observation, fit)) + (
+        0 if gaps is None else gaps.error
+    )
     kept, unseen = without_unseen_paths(observation, fit if gaps is None else gaps.faded(fit), level)
     error, total = error + unseen, (total - unseen).clamp_min(0)
     deviations = covariance.diagonal(dim1=2, dim2=3).abs().sqrt()

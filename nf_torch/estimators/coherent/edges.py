@@ -13,10 +13,10 @@ from torch import Tensor
 from nf_torch.tensors import constant, safe_divisor
 
 MOST_EDGES = 4
-# An edge must explain this many noise variances. Noise does that in about one path in a thousand.
+# The drop in cost that an edge must bring, in noise variances. Noise reaches it in about one path in a thousand.
 EDGE_PENALTY = 9.0
 ITERATIONS = 8
-# Gauss-Newton stops after a step that promises less than so many noise variances.
+# The expected drop in cost, in noise variances, below which Gauss-Newton stops.
 TOLERANCE = 2.0
 # The grid's widths, as shares of the array's length.
 WIDTHS = (1 / 256, 1 / 96, 1 / 32, 1 / 10)
@@ -95,7 +95,7 @@ def best_edge(x: Tensor, slope: Tensor, weights: Tensor, columns: Tensor) -> tup
 
 
 def _moved(x: Tensor, problem: Quadratic, edges: Tensor) -> tuple[Tensor, Tensor]:
-    """The edges after one Gauss-Newton step in each m / w and log w, and the drop [count] that it promises."""
+    """The edges after one Gauss-Newton step in each m / w and log w, and the expected drop in cost [count]."""
     basis, (centre, width) = _basis(x, edges), edges.unbind(-1)
     bump = basis[:, 1:] * (1 - basis[:, 1:])
     columns = torch.cat([basis, bump, bump * (x - edges[..., :1]) / edges[..., 1:]], 1)
@@ -129,15 +129,18 @@ def fit_edges(x: Tensor, problem: Quadratic, level: Tensor) -> tuple[Tensor, Ten
     left, right, share = _bridged(x, problem.weights > 0)
     for count in range(1, MOST_EDGES + 1):
         slope = problem.target - problem.gram(heights[:, None] @ basis)[:, 0]
-        edge, promise = best_edge(x, slope, problem.weights, basis)
-        going = (counts == count - 1) & (promise > 0.5 * EDGE_PENALTY * level)
+        edge, expected_cost_drop = best_edge(x, slope, problem.weights, basis)
+        going = (counts == count - 1) & (expected_cost_drop > 0.5 * EDGE_PENALTY * level)
         if not going.any():
             break
         edges = torch.cat([edges, edge[:, None]], 1)
         moving = going
         for _ in range(ITERATIONS):
-            moved, promised = _moved(x, problem, edges)
-            edges, moving = torch.where(moving[:, None, None], moved, edges), moving & (promised > TOLERANCE * level)
+            moved, expected_cost_drop = _moved(x, problem, edges)
+            edges, moving = (
+                torch.where(moving[:, None, None], moved, edges),
+                moving & (expected_cost_drop > TOLERANCE * level),
+            )
             if not moving.any():
                 break
         basis = _basis(x, edges)

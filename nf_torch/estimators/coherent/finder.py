@@ -9,7 +9,7 @@ from nf_torch.estimators.coherent.newton import Newton
 from nf_torch.estimators.coherent.profiles import penalised_cost, with_profiles
 from nf_torch.estimators.coherent.search.base import Search
 from nf_torch.estimators.coherent.sides import on_likelier_side
-from nf_torch.estimators.coherent.surroundings import diffuse_level, stands_out
+from nf_torch.estimators.coherent.surroundings import diffuse_level, passes_cfar
 from nf_torch.estimators.pursuit import Detection, GreedyLoop, Group, PathCount
 from nf_torch.fitting.fit import Fit, coherence, fit_gains
 from nf_torch.fitting.observation import Observation
@@ -22,12 +22,13 @@ SCREENING_SHARE = 0.7
 DEFERRED_SHARE = 0.05
 # Paths with less `coherence` than this on each half of the pilots cannot mislead each other.
 LEAST_COHERENCE = 0.3
-# Profiles compete with a new path whose gains correlate this much with an old one's, if one edge clear promises
-# this share of what that path explains.
+# Profiles are tried in place of a new path if its gains have this correlation with an old path's, and one edge is
+# expected to bring this share of the new path's drop in cost.
 SAME_DELAY = 0.5
 PROFILE_SHARE = 0.25
+# What the new path is charged in that comparison, in units of `diffuse_level`.
 PATH_PENALTY = 30.0
-# Three paths within this factor of the detection threshold lower it by so many noise variances.
+# A path is faint below FAINT detection thresholds. Three of them lower the threshold by FAINT_RELIEF noise variances.
 FAINT = 8.0
 FAINT_RELIEF = 5.0
 PROFILE_STEPS = 4
@@ -54,15 +55,14 @@ class PathFinder(GreedyLoop):
         return [(trials, self._converged(observation[trials], fit)) for trials, fit in self.groups(observation)]
 
     def no_paths(self, observation: Observation) -> Support:
-        empty = observation.scale.new_zeros(len(observation), 0)
-        direction = empty[..., None].expand(-1, -1, observation.system.array.dimensions)
-        return Support(direction, empty, self.search.combining.no_gains(empty))
+        empty = super().no_paths(observation)
+        return replace(empty, gains=self.search.combining.no_gains(empty.inverse_distance))
 
     def detect(self, observation: Observation, fit: Fit) -> Detection:
         return self.search.find(observation, fit.residual)
 
     def detection_threshold(self, observation: Observation, fit: Fit) -> Tensor:
-        level, threshold = fit.cautious_level(observation), self.search.combining.threshold(observation)
+        level, threshold = fit.detection_level(observation), self.search.combining.threshold(observation)
         threshold, relief = threshold + self.search.margin, FAINT_RELIEF + self.search.margin
         if fit.support.num_paths < 3:
             return threshold * level
@@ -86,7 +86,7 @@ class PathFinder(GreedyLoop):
             fit, grown = fit.put(trials, profiled), grown.put(trials, regrown)
         distinct = clear = torch.ones_like(fit.cost, dtype=torch.bool)
         if self.num_paths == "auto":
-            grown, distinct, clear = self._judged(observation, grown, fit.cost - grown.cost)
+            grown, distinct, clear = self._cfar_with_profiles(observation, grown, fit.cost - grown.cost)
         # While a path has neighbours still to be found, other lobes cannot be judged.
         if self.restarts and grown.support.num_paths > 1 and len(due := where_true(clear)):
             part, inexact = observation[due], grown.support.num_paths != self.num_paths
@@ -121,21 +121,21 @@ class PathFinder(GreedyLoop):
     def _added(self, observation: Observation, fit: Fit, found: Support) -> Fit:
         support = Support.cat([fit.support, found], 1)
         count = support.num_paths
-        if observation.system.array.facing is not None:  # On the wrong side, a path would draw others to mend it.
+        if observation.system.array.facing is not None:  # A path on the wrong side would cause spurious ones.
             return on_likelier_side(observation, self.newton.refit(observation, support), self.newton, [count - 1])
         last = count == self.num_paths
         return self.newton.refit(observation, support) if last else self._interim_fit(observation, support)
 
-    def _judged(self, observation: Observation, grown: Fit, drop: Tensor) -> tuple[Fit, Tensor, Tensor]:
-        """`stands_out`, with a second try where missing profiles may have passed for diffuse power."""
-        distinct, clear = stands_out(observation, grown, drop, self.search.combining)
+    def _cfar_with_profiles(self, observation: Observation, grown: Fit, drop: Tensor) -> tuple[Fit, Tensor, Tensor]:
+        """`passes_cfar`, with a second try where missing profiles may have passed for diffuse power."""
+        distinct, clear = passes_cfar(observation, grown, drop, self.search.combining)
         if len(trials := where_true(~distinct & (drop > self.detection_threshold(observation, grown)))):
             members, profiled = self.profiled(
                 observation[trials], grown[trials], PROFILE_SHARE * drop[trials], rounds=1
             )
             if len(trials := trials[members]):
                 grown, drop = grown.put(trials, profiled), profiled.path_energy[:, -1]
-                distinct[trials] = stands_out(observation[trials], profiled, drop, self.search.combining)[0]
+                distinct[trials] = passes_cfar(observation[trials], profiled, drop, self.search.combining)[0]
         return grown, distinct, clear
 
     def _profiles_instead(self, observation: Observation, fit: Fit, grown: Fit) -> tuple[Tensor, Fit]:

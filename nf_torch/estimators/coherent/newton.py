@@ -14,8 +14,9 @@ from nf_torch.unfolding.learned import scalar
 
 # How often the layers may be run through. A trial leaves as soon as it has converged.
 PASSES = 4
+# Over P, the share of the unexplained energy that counts as noise in the test for convergence.
 DIFFUSE_SLACK = 8
-# Such a step turns the phases by about 0.1 rad, which leaves the Gauss-Newton matrix good enough.
+# The `reuse` of `descend`. So small a step turns the phases by about 0.1 rad, which hardly changes the matrix.
 REUSE = 0.01
 
 
@@ -27,7 +28,7 @@ class NewtonLayer(nn.Module):
     Attributes:
         step: The step's length. Classically 1.
         damping: A factor on the damping. Classically 1.
-        shrink_threshold: A path with less energy than this many noise variances is dropped, and a
+        shrink_threshold: The energy, in noise variances, below which a path is dropped. A
             stronger one is shrunk. The layers' verdicts are averaged. Classically 0.
     """
 
@@ -48,7 +49,7 @@ class Newton:
     def descend(self, observation: Observation, fit: Fit, steps: int | None = None, inexact: bool = False) -> Fit:
         """From `fit` to the nearest minimum of the residual."""
         # A diffuse rest disturbs a path by about its energy over P, and finer steps would only follow it.
-        slack = 1.0 if inexact else min(DIFFUSE_SLACK / observation.y.shape[2], 1)
+        slack = 1.0 if inexact else min(DIFFUSE_SLACK / observation.num_measurements, 1)
         bounds = (0.0, most_inverse_distance(observation.system))
         return descend(observation, fit, self.schedule[:steps], bounds, slack, REUSE)
 

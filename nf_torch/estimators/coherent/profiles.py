@@ -18,15 +18,15 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.steering import path_differences
 from nf_torch.tensors import Batch, energy, phasor, power, safe_divisor, where_true
 
-# Fading as 1 / rₙ fits no number, and must explain this many noise variances.
+# The drop in cost, in noise variances, that fading as 1 / rₙ must bring. It has no free parameter.
 SPREADING_PENALTY = 4.0
-# The noise around a path is read on so many beams.
+# The number of beams on which the noise around a path is read.
 NOISE_BEAMS = 25
 
 
 @dataclass(frozen=True)
 class Misfit(Batch):
-    """How the residual asks each of some paths to change along the array. Tensors are [count, antennas] or [count].
+    """The residual along each of some paths, antenna by antenna. Tensors are [count, antennas] or [count].
 
     Attributes:
         steering: At the mean subcarrier, with the phase of the path's gain.
@@ -62,11 +62,11 @@ class Misfit(Batch):
             amplitude=gain.abs() * fit.gain.shape[2] ** 0.5 * support.gains.visibility(measured, system.num_antennas),
             slope=along.real,
             weights=powers * (measured / safe_divisor(powers.sum(-1)))[..., None],
-            level=torch.maximum(local, fit.cautious_level(observation)[:, None]),
+            level=torch.maximum(local, fit.detection_level(observation)[:, None]),
         )
         return parts.map(lambda values: values.flatten(0, 1))
 
-    def promise(self, axes: Tensor) -> Tensor:
+    def expected_cost_drop(self, axes: Tensor) -> Tensor:
         """[count]: the drop in cost that one more edge, or spreading, would bring beyond its penalty."""
         columns = self.amplitude[:, None]
         drops = [best_edge(x, self.slope, self.weights, columns)[1] - 0.7 * EDGE_PENALTY * self.level for x in axes]
@@ -112,7 +112,7 @@ def _fitted(observation: Observation, trials: Tensor, misfit: Misfit, axes: Tens
 
 @torch.no_grad()
 def with_profiles(observation: Observation, fit: Fit, least_drop: Tensor | float = 0.0) -> tuple[Tensor, Support]:
-    """The trials in which profiles promise to lower the cost by `least_drop` [trials], and their supports with them.
+    """The trials whose expected drop in cost from profiles exceeds `least_drop` [trials], and their new supports.
 
     Such a trial's earlier profiles are chosen anew, so a path loses one that it no longer needs.
     """
@@ -120,12 +120,12 @@ def with_profiles(observation: Observation, fit: Fit, least_drop: Tensor | float
     if support.num_paths == 0 or not isinstance(gains, CoherentGains):
         return observation.trials[:0], support[:0]
     misfit, axes = Misfit.of(observation, fit), _axes(observation)
-    promise = misfit.promise(axes).view(len(observation), -1)
-    trials = where_true((promise.amax(1) > least_drop) & (promise.amax(1) > 0))
+    expected_cost_drop = misfit.expected_cost_drop(axes).view(len(observation), -1)
+    trials = where_true((expected_cost_drop.amax(1) > least_drop) & (expected_cost_drop.amax(1) > 0))
     if len(trials) == 0:
         return trials, support[:0]
     gains = gains[trials].with_profiles(observation.system.num_antennas)
-    rows, paths = ((promise[trials] > 0) | (gains.profile.amin(2) < 1)).nonzero().T
+    rows, paths = ((expected_cost_drop[trials] > 0) | (gains.profile.amin(2) < 1)).nonzero().T
     profile, numbers = _fitted(observation, trials[rows], misfit[trials[rows] * support.num_paths + paths], axes)
     slots = (rows, paths)
     gains = replace(
@@ -137,4 +137,4 @@ def with_profiles(observation: Observation, fit: Fit, least_drop: Tensor | float
 def penalised_cost(observation: Observation, fit: Fit, more_edges: int = 0) -> Tensor:
     """[trials]: ‖z‖² plus the penalty of every edge."""
     edges = fit.support.gains.profile_numbers() / 3 + more_edges
-    return fit.cost + EDGE_PENALTY * edges * fit.cautious_level(observation)
+    return fit.cost + EDGE_PENALTY * edges * fit.detection_level(observation)

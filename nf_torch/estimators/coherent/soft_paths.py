@@ -23,7 +23,7 @@ from nf_torch.physics.geometry import path_difference
 from nf_torch.tensors import energy, phasor, power, safe_divisor, scaled, where_true
 from nf_torch.unfolding.learned import Correction, log_feature
 
-# A path with this many noise variances of energy is on the right peak, and is left alone.
+# The energy, in noise variances, above which a path is surely on the right peak, and is left alone.
 CERTAIN = 100.0
 PHASE_STEP = 2.0
 MOST_UNEVEN = 10.0
@@ -37,15 +37,21 @@ class SoftPaths(nn.Module):
         self.network = Correction(inputs=7, outputs=4)
 
     def forward(
-        self, observation: Observation, fit: Fit, estimate: Estimate, search: Search, ideal: Tensor, told: bool
+        self,
+        observation: Observation,
+        fit: Fit,
+        estimate: Estimate,
+        search: Search,
+        ideal: Tensor,
+        known_num_paths: bool,
     ) -> Estimate:
         """The `estimate` of `fit` with its faint paths made soft, in the trials marked `ideal`.
 
-        If the path count was not `told`, a faint channel also gets the path that just missed the threshold.
+        Without `known_num_paths`, a faint channel also gets the path that just missed the threshold.
         """
         if not isinstance(fit.support.gains, CoherentGains):
             return estimate
-        noise, h = fit.noise_level(observation), estimate.h
+        noise, h = fit.given_or_residual_level(observation), estimate.h
         strength = fit.path_energy / noise[:, None]
         flat = fit.support.gains.visibility(strength, h.shape[2]).amin(2) == 1
         trials, paths = ((strength < CERTAIN) & flat & ideal[:, None]).nonzero().T
@@ -54,12 +60,16 @@ class SoftPaths(nn.Module):
             gain, atoms = fit.gain[trials, paths, None], fit.atoms[trials, :, paths, None]
             residual = fit.residual[trials] + observation.band.synthesize(gain, atoms)
             found = Detection(path, (strength[trials, paths] * noise[trials])[:, None])
-            h = h.index_add(0, trials, self._change(observation[trials], residual, found, gain, noise[trials], told))
+            h = h.index_add(
+                0, trials, self._change(observation[trials], residual, found, gain, noise[trials], known_num_paths)
+            )
         trials = where_true((strength.sum(1) < 2 * CERTAIN) & (observation.scale > 0) & ideal)
-        if len(trials) and not told:
+        if len(trials) and not known_num_paths:
             part, residual = observation[trials], fit.residual[trials]
             h = h.index_add(
-                0, trials, self._change(part, residual, search.find(part, residual), None, noise[trials], told)
+                0,
+                trials,
+                self._change(part, residual, search.find(part, residual), None, noise[trials], known_num_paths),
             )
         if h is estimate.h:
             return estimate
@@ -73,7 +83,7 @@ class SoftPaths(nn.Module):
         found: Detection,
         gain: Tensor | None,
         noise: Tensor,
-        told: bool,
+        known_num_paths: bool,
     ) -> Tensor:
         """What to add for the path `found`, which `residual` still holds. `gain` is None if it was not kept."""
         system, band, bank = observation.system, observation.band, bank_of(observation, PHASE_STEP)
@@ -83,7 +93,7 @@ class SoftPaths(nn.Module):
 
         assert found.evidence is not None and isinstance(path.gains, CoherentGains)
         strength, peak = found.evidence[:, 0] / noise, score.amax((1, 2))
-        samples = residual[0].numel()
+        samples = observation.num_values
         excess = (observation.mean_power / noise - 1) * samples
         mix, boost, sharpness, prior = self.network(
             [
@@ -91,15 +101,15 @@ class SoftPaths(nn.Module):
                 8 * log_feature(peak / safe_divisor(strength)),
                 2 * log_feature(excess.clamp_min(samples**0.5) / safe_divisor(strength)),
                 (energy(residual, 2) / noise - samples - strength).div(samples**0.5).clamp(-3, 6) / 3,
-                noise.new_tensor(min(math.log(residual.shape[1]), 6) / 2 - 1),
-                noise.new_tensor(float(told)),
+                noise.new_tensor(min(math.log(observation.num_subcarriers), 6) / 2 - 1),
+                noise.new_tensor(float(known_num_paths)),
                 noise.new_tensor(float(gain is None)),
             ]
         ).unbind(-1)
         nearness = (bank.curvatures / bank.curvatures[-1]).log()[:, None]
         logits = score * sharpness.clamp(-2, 2).exp()[:, None, None] - prior[:, None, None] * nearness
         posterior = logits.masked_fill(bank.allowed == 0, -math.inf).flatten(1).softmax(1).view_as(score)
-        soft = bank.synthesize(posterior * weights * correlation) / residual.shape[1] ** 0.5
+        soft = bank.synthesize(posterior * weights * correlation) / observation.num_subcarriers**0.5
 
         signature = path.gains.signature(band)
         difference = path_difference(bank.positions + system.aperture / 2, path.cos_angle, path.inverse_distance)

@@ -21,7 +21,7 @@ FOCUS_PER_PURITY = 6
 
 @dataclass(frozen=True)
 class Signature:
-    """How the path in hand varies over the subcarriers.
+    """How the current path varies over the subcarriers.
 
     Attributes:
         tones: For each subarray, [trials, subcarriers], the unit-norm tone of the path's delay.
@@ -47,7 +47,7 @@ class Signature:
 
 
 class Pairing(nn.Module):
-    """Finds a path's signature. All layers share it: gradients see its worth only in the last ones."""
+    """Finds a path's signature. All layers share it, as only the last ones would give it a useful gradient."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -57,9 +57,9 @@ class Pairing(nn.Module):
         """The signature of the column `best` [trials] in subarray 1's `correlation` with W°."""
         delays = delay_grid(arrays.system, 4, arrays.level.dtype, arrays.level.device)
         beam = pick(correlation, best).detach()
-        travel = delays.strongest(beam)
+        delay_m = delays.strongest(beam)
         lead = arrays.baseline * arrays.dictionary.cos_angles[best] * arrays.system.beam_squint
-        first, second = delays.tone(travel), delays.tone(travel - lead)
+        first, second = delays.tone(delay_m), delays.tone(delay_m - lead)
         # Gains that follow no one delay have a low purity, and keep more of the classical score.
         # On few subcarriers any gains look pure, so there it counts for less.
         purity = power((first.conj() * beam).sum(1)) / safe_divisor(energy(beam)) * (1 - chance_purity(beam.shape[1]))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nf_torch.estimators.coherent.search.condensed import condensed
 from nf_torch.estimators.pursuit import Detection
-from nf_torch.fitting.delays import DelayGrid, delay_cells, delay_grid
+from nf_torch.fitting.delays import delay_cells
 from nf_torch.fitting.fit import polarisation_of
 from nf_torch.fitting.gains import CoherentGains, FreeGains, GainModel
 from nf_torch.fitting.observation import Observation
@@ -18,23 +18,19 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy, inverse_energy, phasor, pick, power
 
-# A new path must explain ln(M P) and this many noise variances. With fewer, false paths raise the mean error.
+# The detection threshold is ln(M P) plus this, in noise variances. With less, false paths raise the mean error.
 THRESHOLD_MARGIN = 11.0
-# For each further polarisation.
+# What each further polarisation adds to it.
 LABEL_MARGIN = 3.0
-# The same for free gains, in standard normal units. Noise peaks higher off the grid than on it.
+# The threshold for free gains, as a normal score. Noise peaks higher off the grid than on it.
 FREE_GAIN_SCORE = 5.5
-# A weak path need not be the strongest delay until the antennas are summed coherently.
+# The number of delay peaks tried: a weak path's need not be the highest until the antennas are summed coherently.
 DELAYS_TRIED = 4
 
 Strength = Callable[[Observation, Tensor], Tensor]
 """From fields [trials, count, antennas] to a quick measure [trials, count] of the strongest path in each."""
 Condensed = tuple[Observation, Support, Callable[[Support, Tensor], Support]]
-"""Fewer pilots, the paths as they appear there, and the way back for paths of the trials with given indices."""
-
-
-def delays_of(observation: Observation, oversampling: int) -> DelayGrid:
-    return delay_grid(observation.system, oversampling, observation.scale.dtype, observation.y.device)
+"""A smaller observation, the paths in it, and a function of (paths, trial indices) that maps them back."""
 
 
 class Combining:
@@ -92,41 +88,38 @@ class CoherentCombining(Combining):
         return CoherentGains(empty)
 
     def threshold(self, observation: Observation) -> float:
-        return (
-            math.log(observation.y[0].numel())
-            + THRESHOLD_MARGIN
-            + LABEL_MARGIN * (observation.system.array.polarisations - 1)
-        )
+        further_labels = observation.system.array.polarisations - 1
+        return math.log(observation.num_values) + THRESHOLD_MARGIN + LABEL_MARGIN * further_labels
 
     def delay_cells(self, system: System) -> float:
         return delay_cells(system)
 
     def field(self, observation: Observation, residual: Tensor, strength: Strength) -> Tensor:
-        grid = delays_of(observation, 2)
+        grid = observation.delay_grid(2)
         if grid.count == 1:
             return observation.operator.back_project(residual)
         profile = grid.profile(residual)
-        travels = grid.read(profile, highest_peaks(profile, DELAYS_TRIED, cyclic=True))
-        fields = observation.operator.back_project(grid.tone(travels).conj() @ residual)
+        delays_m = grid.read(profile, highest_peaks(profile, DELAYS_TRIED, cyclic=True))
+        fields = observation.operator.back_project(grid.tone(delays_m).conj() @ residual)
         return pick(fields, strength(observation, fields).argmax(1))[:, None]
 
     def aligned(self, observation: Observation, residual: Tensor, path: Support) -> Tensor:
         return aligned_field(observation, residual, path)
 
     def power(self, observation: Observation, beams: Tensor) -> Tensor:
-        return power(delays_of(observation, 2).transform(beams)).amax(-1)
+        return power(observation.delay_grid(2).transform(beams)).amax(-1)
 
     def read_gains(self, observation: Observation, beams: Tensor) -> tuple[GainModel, Tensor]:
-        grid = delays_of(observation, 4)
-        travel = grid.strongest(beams)
-        return CoherentGains(travel), power((grid.tone(travel).conj() * beams).sum(-1))
+        grid = observation.delay_grid(4)
+        delay_m = grid.strongest(beams)
+        return CoherentGains(delay_m), power((grid.tone(delay_m).conj() * beams).sum(-1))
 
     def condensed(self, observation: Observation, support: Support) -> Condensed:
         small, shifted, shift = condensed(observation, support)
 
         def restored(paths: Support, trials: Tensor) -> Support:
             assert isinstance(paths.gains, CoherentGains)
-            return replace(paths, gains=replace(paths.gains, travel=paths.gains.travel + shift[trials]))
+            return replace(paths, gains=replace(paths.gains, delay_m=paths.gains.delay_m + shift[trials]))
 
         return small, shifted, restored
 
@@ -138,7 +131,7 @@ class NoncoherentCombining(Combining):
         return FreeGains()
 
     def threshold(self, observation: Observation) -> float:
-        return noise_peak(observation.y.shape[1], FREE_GAIN_SCORE)
+        return noise_peak(observation.num_subcarriers, FREE_GAIN_SCORE)
 
     def delay_cells(self, system: System) -> float:
         return 0

@@ -20,7 +20,7 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.geometry import seen_from, triangulate
 from nf_torch.tensors import pick, safe_divisor, where_true
 
-# On a quarter of the pilots, paths up to about three lobes apart overlap by this much.
+# The `coherence` on a quarter of the pilots that prompts a restart. Paths up to about three lobes apart reach it.
 NEAR = 0.5
 # Paths that overlap less than this with the two stay where they are while the starts are screened.
 INVOLVED = 0.4
@@ -102,5 +102,5 @@ def better_lobes(observation: Observation, fit: Fit, refit: Refit, combining: Co
     )
     members = torch.cat(groups)
     best = best_of(refit(observation[members.repeat_interleave(FINALISTS)], finalists, None), len(trials))
-    wins = where_true(best.cost < (fit.cost - 0.5 * fit.noise_level(observation))[members])
+    wins = where_true(best.cost < (fit.cost - 0.5 * fit.given_or_residual_level(observation))[members])
     return trials[members[wins]], best.support[wins]

@@ -18,14 +18,14 @@ from nf_torch.fitting.statistics import noise_peak
 from nf_torch.fitting.support import Support
 from nf_torch.tensors import inverse_energy, pick, where_true
 
-# So many of the tiles' peaks are zoomed in on, and more where the spacing gives each direction aliases.
+# The number of the tiles' peaks that are zoomed in on. It grows where the spacing gives each direction aliases.
 CANDIDATES = 2
 MOST_CANDIDATES = 9
-# Beyond so many `delay_cells`, one delay holds on part of the array only.
+# The `delay_cells` above which one delay holds on part of the array only.
 REALIGNED_FROM = 0.4
 LOBE_ROUNDS = 4
 LOBES_PER_TILE = 6
-# Paths that correlate this much on a module are fitted on each module alone, if that makes no more than so many.
+# The correlation on a module above which paths are fitted on each module alone, and the most paths × modules for that.
 CLOSE = 0.4
 MOST_PIECES = 32
 # In standard normal units, above the largest that noise typically reaches. A false alarm costs only time.
@@ -50,7 +50,7 @@ class TileSearch(Search):
         self.candidates = min((CANDIDATES - 1 + aliases) * (1 + (array.dimensions == 3)), MOST_CANDIDATES)
         # The lobes of a sparse array are alike, so each beam of a tile holds only a few that differ.
         places = len(tiling.directions) / 4 * LOBES_PER_TILE ** min(tiling.boxes[0] - 1, 2)
-        self.margin = max(math.log(places / observation.y.shape[2]), 0)
+        self.margin = max(math.log(places / observation.num_measurements), 0)
         self.has_lobes = tiling.lattice.count > 1
 
     @torch.no_grad()
@@ -81,7 +81,7 @@ class TileSearch(Search):
                 break
             observation = observation[trials]
             best = best_of(refit(observation[repeated(len(trials), 2, trials.device)], rivals, None), len(trials))
-            wins = where_true(best.cost < fit.cost[trials] - 0.1 * best.noise_level(observation))
+            wins = where_true(best.cost < fit.cost[trials] - 0.1 * best.given_or_residual_level(observation))
             if len(wins) == 0:
                 break
             due, observation, fit = due[trials[wins]], observation[wins], best[wins]
@@ -90,7 +90,7 @@ class TileSearch(Search):
 
     def sees_direction(self, observation: Observation, noise: Tensor) -> Tensor:
         score = self._coarse(observation, observation.operator.back_project(observation.y)).flatten(1)
-        terms = observation.y.shape[1] * self.tiling.boxes[0]
+        terms = observation.num_subcarriers * self.tiling.boxes[0]
         return score.amax(1) > noise * noise_peak(terms, math.sqrt(2 * math.log(score.shape[1])) + DIRECTION_MARGIN)
 
     def _coarse(self, observation: Observation, field: Tensor) -> Tensor:
@@ -187,7 +187,7 @@ class TileSearch(Search):
         )
         residual = fit.residual[each] + own
         places, gain = self._around(part, residual, alone, 1)
-        gain = gain.view(count, paths) / fit.noise_level(observation)[:, None]
+        gain = gain.view(count, paths) / fit.given_or_residual_level(observation)[:, None]
         trials = where_true(gain.amax(1) > 0.1)
         if len(trials) == 0:
             return trials, fit.support[:0]
