@@ -1,10 +1,12 @@
 """Tensor helpers that every folder shares."""
 
+import contextlib
+import copy
 import dataclasses
 import functools
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, Self, TypeVar
+from typing import Any, Generic, ParamSpec, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -19,10 +21,42 @@ R = TypeVar("R")
 BLOCK = 2**18
 # Relative to a Gram matrix's diagonal: just enough to solve it when two columns coincide.
 RIDGE = {torch.float32: 1e-5, torch.float64: 1e-12}
+AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
+
+
+class Convertible:
+    """Lets Lightning convert the tensors of a frozen dataclass, as it does to a batch under `precision="64-true"`.
+
+    Its `apply_to_collection` asks for a deep copy whose memo maps each field to itself, and then assigns every field.
+    Such a copy accepts those assignments, and is frozen after the last. Any other copy is frozen from the start.
+    """
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        values = [getattr(self, name) for name in names]
+        if all(id(value) in memo and memo[id(value)] is value for value in values):
+            other = object.__new__(_assignable(cast(Any, type(self)), names[-1]))
+            vars(other).update(zip(names, values, strict=True))
+        else:
+            other = memo[id(self)] = object.__new__(type(self))
+            vars(other).update(copy.deepcopy(vars(self), memo))
+        return cast(Self, other)
+
+
+@functools.cache
+def _assignable(frozen: type, last_field: str) -> Any:
+    """A subclass whose instances accept assignments, and turn into `frozen` once their `last_field` is assigned."""
+
+    def assign(self: object, name: str, value: Any) -> None:
+        vars(self)[name] = value
+        if name == last_field:
+            object.__setattr__(self, "__class__", frozen)
+
+    return type(frozen.__name__, (frozen,), {"__setattr__": assign})
 
 
 @dataclasses.dataclass(frozen=True)
-class Batch:
+class Batch(Convertible):
     """A frozen record whose tensors all have the trials on their first axis."""
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
@@ -92,6 +126,11 @@ def take(tensor: Tensor, trials: Index) -> Tensor:
     if isinstance(trials, Tensor) and trials.dtype == torch.long and trials.ndim == 1:
         return tensor.index_select(0, trials)
     return tensor[trials]
+
+
+def cat_trials(tensors: Sequence[Tensor], counts: Sequence[int]) -> Tensor:
+    """[Σ `counts`, ...] from `tensors` [1 or count, ...]."""
+    return torch.cat([each.expand(count, *each.shape[1:]) for each, count in zip(tensors, counts, strict=True)])
 
 
 def is_everything(trials: Index, count: int) -> bool:
@@ -194,6 +233,22 @@ def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
     return eager
 
 
+def without_autocast(function: Callable[P, R]) -> Callable[P, R]:
+    """Run `function` in the precision of its input, also inside `torch.autocast`.
+
+    Complex kernels have no half precision, and the phase across an array needs more digits than that has.
+    """
+
+    @functools.wraps(function)
+    def in_full_precision(*args: P.args, **kwargs: P.kwargs) -> R:
+        with contextlib.ExitStack() as stack:
+            for device in filter(torch.is_autocast_enabled, AUTOCAST_DEVICES):
+                stack.enter_context(torch.autocast(device, enabled=False))
+            return function(*args, **kwargs)
+
+    return in_full_precision
+
+
 def constant(build: Callable[P, R]) -> Callable[P, R]:
     """Cache tensors that depend on hashable arguments only.
 
@@ -207,3 +262,49 @@ def constant(build: Callable[P, R]) -> Callable[P, R]:
             return build(*args, **kwargs)
 
     return functools.lru_cache(maxsize=16)(outside_inference_mode)  # type: ignore[return-value]
+
+
+def same_values(first: Sequence[Any], second: Sequence[Any]) -> bool:
+    """Whether two lists of tensors and plain values are equal. Tensors must agree in type and device too."""
+
+    def same(a: Any, b: Any) -> bool:
+        if isinstance(a, Tensor) and isinstance(b, Tensor):
+            return a is b or ((a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b))
+        return type(a) is type(b) and bool(a == b)
+
+    return len(first) == len(second) and all(map(same, first, second))
+
+
+class Memo(Generic[R]):
+    """The last result of a computation, kept while its inputs hold the same values. It is copied and pickled empty.
+
+    It compares with its own copy of the inputs: an optimiser's step keeps a tensor's identity, and a write through
+    `.data` or NumPy keeps its version counter too.
+    """
+
+    def __init__(self) -> None:
+        self._entry: tuple[list[Any], R] | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+    @property
+    def result(self) -> R | None:
+        """What is kept, if anything."""
+        return None if self._entry is None else self._entry[1]
+
+    def get(self, inputs: Sequence[Any], build: Callable[[], R]) -> R:
+        """`build()`, which depends on the tensors and plain values in `inputs` alone.
+
+        A result that needs a gradient is never kept, because the first backward pass frees its graph.
+        """
+        if torch.is_grad_enabled() and any(isinstance(each, Tensor) and each.requires_grad for each in inputs):
+            return build()
+        entry = self._entry
+        if entry is None or not same_values(entry[0], inputs):
+            entry = self._entry = None  # Two results may not fit in memory.
+            # Outside inference mode, or a later training step could not use the result.
+            with torch.inference_mode(False), torch.no_grad():
+                copies = [each.clone() if isinstance(each, Tensor) else each for each in inputs]
+                entry = self._entry = (copies, build())
+        return entry[1]
