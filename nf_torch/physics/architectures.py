@@ -54,8 +54,6 @@ class _RandomFrontEnd(FrontEnd):
     """Draws its Φ from the seed given to `observe`. The Φ that was used is `Pilots.front_end`."""
 
     _argument: str
-    # The last Φ that all trials shared, and its seed. Whatever is cached for it then serves every batch.
-    _kept: tuple[int, FrontEnd] | None = None
 
     def __init__(self, system: System, num_measurements: int = 128, per_trial: bool = True) -> None:
         _check_measurements(system, num_measurements)
@@ -70,11 +68,8 @@ class _RandomFrontEnd(FrontEnd):
         return {self._argument: np.stack([self._draw(generator) for generator in draws.generators("front_end")])}
 
     def for_draws(self, draws: Draws) -> FrontEnd:
-        if self._kept is not None and self._kept[0] == draws.seed and self._kept[1].system is self.system:
-            return self._kept[1]
         drawn = FrontEnd(self.system, **self._draw_all(draws if self.per_trial else Draws(draws.seed)))
         drawn.is_shared = not self.per_trial
-        self._kept = None if self.per_trial else (draws.seed, drawn)
         return drawn
 
 

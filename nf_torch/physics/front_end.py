@@ -1,4 +1,4 @@
-"""The front end as users meet it: Φ, and the pilots that it observes."""
+"""The public front end: Φ, and the simulation of its pilots."""
 
 import weakref
 
@@ -10,12 +10,13 @@ from nf_torch.errors import check_choice
 from nf_torch.physics.draws import Draws
 from nf_torch.physics.measurement import MeasurementModel
 from nf_torch.physics.noise import Colour
+from nf_torch.physics.operators import Operator
 from nf_torch.physics.pilots import Pilots, check_signal, separate, superpose
-from nf_torch.tensors import energy, normalised, scaled, uncompiled
+from nf_torch.tensors import Memo, energy, normalised, scaled, uncompiled, without_autocast
 
 NOISE_PLACES = ("measurements", "antennas")
-# What each front end makes of white noise at its antennas, for as long as it is in use.
-_COLOURS: weakref.WeakKeyDictionary[MeasurementModel, tuple[Colour | None, Tensor]] = weakref.WeakKeyDictionary()
+# For each front end that is in use, the last result of `_antenna_noise`.
+_COLOURS: weakref.WeakKeyDictionary[MeasurementModel, Memo[tuple[Colour | None, Tensor]]] = weakref.WeakKeyDictionary()
 
 
 class FrontEnd(MeasurementModel):
@@ -26,7 +27,8 @@ class FrontEnd(MeasurementModel):
     Args:
         antenna_mask: [antennas] or [trials, antennas]. The measurements are the marked antennas in
             ascending order. Two equal runs of them count as two subarrays.
-        combiner: [measurements, antennas] or [trials, measurements, antennas], real or complex.
+        combiner: [measurements, antennas] or [trials, measurements, antennas], real or complex. A tensor or
+            array is not copied, so the front end follows changes to it, such as an optimiser's steps.
     """
 
     def for_draws(self, draws: Draws) -> "FrontEnd":
@@ -34,6 +36,7 @@ class FrontEnd(MeasurementModel):
         return self
 
     @uncompiled
+    @without_autocast
     def observe(
         self,
         h: Tensor,
@@ -47,7 +50,8 @@ class FrontEnd(MeasurementModel):
         """Simulate the pilots of channels `h` [trials, subcarriers, antennas].
 
         `snr_db`, a number or [trials], is each channel's mean power over the noise variance; `inf`
-        gives no noise. A trial's noise has the same shape at every SNR.
+        gives no noise. A trial's noise has the same shape at every SNR. A trial whose `h` holds NaN or infinity
+        gets pilots of NaN, and does not affect the others.
 
         With `noise_at` "antennas", y = Φ (h + n): the noise enters ahead of the front end, the SNR is that of an
         antenna, and the pilots have the `noise_covariance` σ² Φ Φᴴ.
@@ -56,30 +60,39 @@ class FrontEnd(MeasurementModel):
         check_choice("noise_at", noise_at, NOISE_PLACES)
         draws = Draws(seed, len(h), first_trial, stream)
         front_end = self.for_draws(draws)
-        # Power control: users arrive at one level, or a strong one's rounding would bury a weak one.
+        # Power control: users arrive at one level, or a strong one's rounding error would swamp a weak one.
         level, amplitude = normalised(h)
+        invalid = ~energy(level.detach(), 2).isfinite()[:, None, None]
+        if has_invalid := bool(invalid.any()):  # Sent as silence, or NaN would reach all users of the same symbols.
+            level, amplitude = normalised(h.masked_fill(invalid, 0))
         clean = front_end.measure(level)
         if front_end.num_trials == 1:  # Users that send together also share their Φ.
             clean = separate(superpose(clean.flatten(1), self.system.num_users))[: len(h)].view_as(clean)
         snr = 10 ** (torch.as_tensor(snr_db, dtype=torch.float64, device=h.device) / 10)
         variance = energy(level, 2).detach() / h[0].numel() / snr
-        # Separation is unitary and leaves white noise white, so each trial can own its noise.
+        # Separation is unitary and leaves white noise white, so noise can be drawn per trial, after it.
         colour, reported = None, variance * amplitude.double().square()
         if noise_at == "antennas":
-            noise, (colour, passed) = front_end.measure(_unit_noise(draws, h)), _antenna_noise(front_end)
+            noise, (colour, passed) = front_end.measure(_unit_noise(draws, h)), _antenna_noise(self, front_end.operator)
             reported = reported * passed.to(h.device)
         else:
             noise = _unit_noise(draws, clean)
         noisy = clean + scaled(noise, (variance / 2).sqrt())
-        return Pilots(scaled(noisy, amplitude), front_end, reported, colour=colour)
+        y = scaled(noisy, amplitude)
+        if has_invalid:
+            y = y.masked_fill(invalid, complex(torch.nan, torch.nan))
+        return Pilots(y, front_end, reported, colour=colour)
 
 
-def _antenna_noise(front_end: MeasurementModel) -> tuple[Colour | None, Tensor]:
-    """The colour and the mean variance [1 or trials] of Φ n, for white noise n of variance 1."""
-    if front_end not in _COLOURS:
-        gram = front_end.operator.row_gram()
-        _COLOURS[front_end] = (None, torch.ones(1)) if gram is None else Colour.of(gram, front_end.num_measurements)
-    return _COLOURS[front_end]
+@torch.no_grad()
+def _antenna_noise(owner: MeasurementModel, operator: Operator) -> tuple[Colour | None, Tensor]:
+    """The colour and the mean variance [1 or trials] of Φ n, for white noise n of variance 1. `owner` caches them."""
+
+    def factorised() -> tuple[Colour | None, Tensor]:
+        gram = operator.row_gram()
+        return (None, torch.ones(1)) if gram is None else Colour.of(gram, operator.num_measurements)
+
+    return _COLOURS.setdefault(owner, Memo()).get(operator.contents(), factorised)
 
 
 def _unit_noise(draws: Draws, like: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
-"""What pilots know of the front end that took them: its system and its Φ."""
+"""The part of a front end that pilots carry: its system and its Φ."""
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,15 +10,18 @@ import torch
 from torch import Tensor
 
 from nf_torch.errors import InputError
+from nf_torch.physics.agreement import check_same_band_and_array
 from nf_torch.physics.operators import Combiner, Operator, Selection
 from nf_torch.physics.system import System
-from nf_torch.tensors import Index
+from nf_torch.tensors import Index, same_values
 
 
 class MeasurementModel:
     """A checked Φ on a system. `FrontEnd` documents the arguments, and adds the simulation of pilots."""
 
-    operator: Operator
+    _operator: Operator
+    # The caller's own [measurements, antennas]. A stored view would miss `combiner.data = ...` and `module.double()`.
+    _combiner: Tensor | None
 
     def __init__(self, system: System, *, antenna_mask: Any = None, combiner: Any = None) -> None:
         if (antenna_mask is None) == (combiner is None):
@@ -27,9 +31,24 @@ class MeasurementModel:
             antennas = _marked_antennas(system, torch.as_tensor(antenna_mask))
             self.operator = Selection(count, antennas, len(antennas) == 1)
         else:
-            matrix = _checked_combiner(system, torch.as_tensor(combiner))
-            self.operator = Combiner(count, torch.arange(count)[None], len(matrix) == 1, matrix)
+            matrix, antennas = _checked_combiner(system, torch.as_tensor(combiner)), torch.arange(count)[None]
+            if isinstance(combiner, Tensor) and combiner.ndim == 2:
+                self._operator, self._combiner = Combiner(count, antennas, True, matrix.detach()), combiner
+            else:
+                self.operator = Combiner(count, antennas, len(matrix) == 1, matrix)
         self.has_two_subarrays = _are_two_runs(self.antennas)
+
+    @property
+    def operator(self) -> Operator:
+        """Φ, with the present values of the combiner."""
+        if self._combiner is None:
+            return self._operator
+        held = self._operator
+        return Combiner(held.num_antennas, held.antennas, held.is_shared, self._combiner[None])
+
+    @operator.setter
+    def operator(self, operator: Operator) -> None:
+        self._operator, self._combiner = operator, None
 
     @property
     def antennas(self) -> Tensor:
@@ -43,12 +62,12 @@ class MeasurementModel:
 
     @property
     def is_shared(self) -> bool:
-        """Whether one Φ serves all trials. Unlike `num_trials`, it survives taking one trial out."""
+        """Whether one Φ serves all trials. It stays false for a single trial of a batch with one Φ each."""
         return self.operator.is_shared
 
     @is_shared.setter
     def is_shared(self, value: bool) -> None:
-        self.operator = replace(self.operator, is_shared=value)
+        self._operator = replace(self._operator, is_shared=value)
 
     @property
     def num_measurements(self) -> int:
@@ -67,6 +86,25 @@ class MeasurementModel:
 
     def __getitem__(self, trials: Index) -> Self:
         return self if self.num_trials == 1 else self.using(self.operator[trials])
+
+    def joined(self, others: Sequence["MeasurementModel"], counts: Sequence[int]) -> Self:
+        """The front end of a batch in which this one and the `others` serve `counts` trials each, in that order."""
+        if self.num_trials == 1 and all(other is self for other in others):
+            return self
+        front_ends: list[MeasurementModel] = [self, *others]
+        first, rest = self.operator, [other.operator for other in others]
+        for other, operator in zip(others, rest, strict=True):
+            check_same_band_and_array(other.system, self.system)
+            if type(operator) is not type(first) or operator.num_measurements != first.num_measurements:
+                raise InputError(
+                    "These pilots mix antenna masks and combiners, or numbers of measurements; batch them apart."
+                )
+        # Combiners that are learned apart each need their own gradient, however equal they are.
+        learned = any(each.matrix is not None and each.matrix.requires_grad for each in front_ends)
+        equal = first.is_shared and not learned and all(same_values(first.contents(), op.contents()) for op in rest)
+        whole = copy.copy(self) if equal else self.using(type(first).cat([first, *rest], counts))
+        whole.has_two_subarrays = all(each.has_two_subarrays for each in front_ends)
+        return whole
 
     def using(self, operator: Operator) -> Self:
         """This front end with another Φ."""

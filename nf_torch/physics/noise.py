@@ -1,6 +1,6 @@
 """Noise that is not white, and the transform that makes it so."""
 
-import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,21 +10,21 @@ from torch import Tensor
 
 from nf_torch.errors import InputError
 from nf_torch.physics.measurement import MeasurementModel
-from nf_torch.physics.operators import Combiner
-from nf_torch.tensors import Index, energy, safe_divisor, take
+from nf_torch.physics.operators import Combiner, Operator
+from nf_torch.tensors import Convertible, Index, Memo, cat_trials, energy, safe_divisor, same_values, take
 
 # Relative to the largest eigenvalue. Below this, a covariance that was stored in single precision holds only rounding.
 LEAST_NOISE = 1e-6
-# Asymmetries and negative eigenvalues up to this share pass for rounding.
+# Asymmetries and negative eigenvalues up to this relative size count as rounding error.
 ROUNDING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Colour:
+class Colour(Convertible):
     """The shape of a noise covariance, C = σ² S U Λ Uᴴ S, where σ² is the mean of its diagonal.
 
-    The whitener is W = U Λ^-½ Uᴴ S⁻¹, which leaves white noise of variance σ². A direction without noise is given a
-    little; if Φ puts no signal there either, as with repeated rows, it is dropped.
+    The whitener is W = U Λ^-½ Uᴴ S⁻¹, which leaves white noise of variance σ². Eigenvalues are raised to `LEAST_NOISE`
+    times the largest. A direction with neither noise nor signal, as repeated rows of Φ leave, is dropped.
 
     Attributes:
         deviations: S, [1 or trials, P].
@@ -35,7 +35,7 @@ class Colour:
     deviations: Tensor
     values: Tensor
     vectors: Tensor | None
-    _last: list[Any] = field(default_factory=list, repr=False)
+    _whitened: Memo[tuple[Operator, Tensor]] = field(default_factory=Memo, repr=False)
 
     @classmethod
     @torch.inference_mode(False)
@@ -66,8 +66,25 @@ class Colour:
         vectors = None if self.vectors is None else take(self.vectors, trials)
         return Colour(take(self.deviations, trials), take(self.values, trials), vectors)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_last": []}
+    @classmethod
+    def cat(cls, parts: Sequence["Colour | None"], counts: Sequence[int]) -> "Colour | None":
+        """The colour of a batch whose `parts` serve `counts` trials each. None stands for white noise."""
+        first = next((part for part in parts if part is not None), None)
+        if first is None:
+            return None
+        ones = torch.ones_like(first.values[:1])
+        colours = [cls(ones, ones, None) if part is None else part for part in parts]
+        if len(first) == 1 and all(same_values(first._factors(), each._factors()) for each in colours):
+            return first
+        vectors = None
+        if any(each.vectors is not None for each in colours):
+            identity = torch.diag_embed(ones)
+            vectors = cat_trials([identity if each.vectors is None else each.vectors for each in colours], counts)
+        deviations = cat_trials([each.deviations for each in colours], counts)
+        return cls(deviations, cat_trials([each.values for each in colours], counts), vectors)
+
+    def _factors(self) -> list[Tensor | None]:
+        return [self.deviations, self.values, self.vectors]
 
     def matrix(self) -> Tensor:
         """C / σ², [1 or trials, P, P]."""
@@ -78,20 +95,20 @@ class Colour:
 
     def whiten(self, front_end: MeasurementModel, y: Tensor) -> tuple[MeasurementModel, Tensor]:
         """W Φ and W `y`. The first is kept, so batches that share their Φ and their noise pay for it once."""
-        key = (weakref.ref(front_end), y.dtype, y.device)
-        if not self._last or self._last[0] != key:
-            with torch.inference_mode(False):
-                self._last[:] = key, *self._whitener(front_end, y)
-        _, white, whitener = self._last
+        operator = front_end.operator
+        inputs = [*operator.contents(), y.dtype, y.device]
+        whitened, whitener = self._whitened.get(inputs, lambda: self._whitener(operator, y))
+        white = front_end.using(whitened)
+        white.has_two_subarrays &= self.vectors is None
         return white, y * whitener[:, None] if self.vectors is None else y @ whitener.mT
 
-    def _whitener(self, front_end: MeasurementModel, like: Tensor) -> tuple[MeasurementModel, Tensor]:
+    def _whitener(self, operator: Operator, like: Tensor) -> tuple[Operator, Tensor]:
         """W Φ, and W: [1 or trials, rows, P], or its diagonal [1 or trials, P]."""
-        operator, floor = front_end.operator.like(like), LEAST_NOISE * self.values.amax(1, keepdim=True)
+        operator, floor = operator.like(like), LEAST_NOISE * self.values.amax(1, keepdim=True)
         weights = torch.maximum(self.values, floor).rsqrt()
         if self.vectors is None:
             diagonal = (weights / self.deviations).to(like)
-            return front_end.using(operator.weighted(diagonal)), diagonal
+            return operator.weighted(diagonal), diagonal
 
         def behind(mixing: Tensor) -> Tensor:
             trials = max(len(mixing), operator.num_trials)
@@ -101,14 +118,12 @@ class Colour:
         if (silent := self.values < floor).any():
             signal = energy(behind(rotation)).cpu()
             kept = ~(silent & (signal < 10 * LEAST_NOISE * signal.amax(1, keepdim=True))).all(0)
-        # Turned back where it can be, each row stays near its own measurement.
+        # Unless directions were dropped, rotate back by U, so that row p still weighs mostly measurement p.
         whitener = weights[..., None] * rotation
         whitener = (self.vectors @ whitener if kept.all() else whitener[:, kept]).to(like)
         antennas = torch.arange(operator.num_antennas, device=like.device)[None]
         shared = operator.is_shared and len(self) == 1
-        white = front_end.using(Combiner(operator.num_antennas, antennas, shared, behind(whitener)))
-        white.has_two_subarrays = False
-        return white, whitener
+        return Combiner(operator.num_antennas, antennas, shared, behind(whitener)), whitener
 
 
 def _square(covariance: Any, size: int) -> Tensor:

@@ -1,14 +1,13 @@
 """The front end Φ as a linear operator. It either selects antennas or combines them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from nf_torch.tensors import Index, energy, normalised, power, safe_divisor, scaled, solve_gram, take
+from nf_torch.tensors import Index, cat_trials, energy, normalised, power, safe_divisor, scaled, solve_gram, take
 
 Spectrum = Callable[[Tensor], Tensor]
 """From a field [trials, rows, antennas] to Σ over the rows of |wᴴ row|², [trials, ...], for some columns w."""
@@ -20,7 +19,7 @@ class Operator:
 
     Attributes:
         antennas: [1 or trials, used], the antennas that contribute, in ascending order.
-        is_shared: Whether one Φ serves all trials. Unlike `num_trials`, it survives taking one trial out.
+        is_shared: Whether one Φ serves all trials. It stays false for a single trial of a batch with one Φ each.
     """
 
     num_antennas: int
@@ -38,6 +37,15 @@ class Operator:
         raise NotImplementedError
 
     def __getitem__(self, trials: Index) -> Self:
+        raise NotImplementedError
+
+    def contents(self) -> list[Any]:
+        """The type and the fields, which a `Memo` compares to recognise this Φ."""
+        return [type(self), *(getattr(self, field.name) for field in fields(self))]
+
+    @classmethod
+    def cat(cls, parts: Sequence[Self], counts: Sequence[int]) -> Self:
+        """One Φ per trial, from `parts` of one size that serve `counts` trials each."""
         raise NotImplementedError
 
     def like(self, signal: Tensor) -> Self:
@@ -147,6 +155,14 @@ class Selection(Operator):
         gains = self.gains if self.gains is None or len(self.gains) == 1 else _take(self.gains, trials)
         return replace(self, antennas=_take(self.antennas, trials), gains=gains)
 
+    @classmethod
+    def cat(cls, parts: Sequence[Self], counts: Sequence[int]) -> Self:
+        gains = next((part.gains for part in parts if part.gains is not None), None)
+        if gains is not None:
+            ones = torch.ones_like(gains[:1])
+            gains = cat_trials([ones if part.gains is None else part.gains for part in parts], counts)
+        return cls(parts[0].num_antennas, cat_trials([part.antennas for part in parts], counts), False, gains)
+
     def like(self, signal: Tensor) -> Self:
         return replace(self, antennas=self.antennas.to(signal.device))
 
@@ -194,7 +210,7 @@ class Selection(Operator):
     def normal(self, amplitudes: Tensor, steering: Tensor) -> Tensor:
         return amplitudes * (self._diagonal.to(amplitudes)[:, None] * power(steering))
 
-    @cached_property
+    @property
     def _diagonal(self) -> Tensor:
         seen = self.stored()[1]
         return seen if self.gains is None else seen.to(self.gains.device) * power(self.gains.detach())
@@ -244,6 +260,10 @@ class Combiner(Operator):
     def __getitem__(self, trials: Index) -> Self:
         return self if self.num_trials == 1 else replace(self, matrix=_take(self.matrix, trials))
 
+    @classmethod
+    def cat(cls, parts: Sequence[Self], counts: Sequence[int]) -> Self:
+        return replace(parts[0], is_shared=False, matrix=cat_trials([part.matrix for part in parts], counts))
+
     def like(self, signal: Tensor) -> Self:
         return replace(self, antennas=self.antennas.to(signal.device), matrix=self.matrix.to(signal))
 
@@ -284,7 +304,7 @@ class Combiner(Operator):
         if self.num_measurements > self.num_antennas:
             inverse = solve_gram((matrix.mH @ matrix)[:, None], matrix.mH[:, None])[:, 0]
         else:
-            lengths = safe_divisor(energy(matrix)).sqrt()[..., None]  # Unit rows meet the ridge equally.
+            lengths = safe_divisor(energy(matrix)).sqrt()[..., None]  # The ridge then loads all rows equally.
             rows = matrix / lengths
             inverse = (solve_gram((rows @ rows.mH)[:, None], rows[:, None])[:, 0] / lengths).mH
         return y @ scaled(inverse, torch.reciprocal(amplitude)).mT

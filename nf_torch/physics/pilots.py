@@ -1,5 +1,6 @@
-"""What the receiver hands to an estimator, and how several users' pilots share the air."""
+"""What the receiver hands to an estimator, and the orthogonal sequences by which several users send at once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -7,16 +8,19 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from nf_torch.errors import InputError
 from nf_torch.physics.measurement import MeasurementModel
 from nf_torch.physics.noise import Colour
-from nf_torch.tensors import Index, phasor, take
+from nf_torch.tensors import Convertible, Index, phasor, take
 
 
 @dataclass(frozen=True, init=False)
-class Pilots:
-    """Measurements y = Φ h + noise. They never hold the truth.
+class Pilots(Convertible):
+    """Measurements y = Φ h + noise. They never hold the true channel.
+
+    A `torch.utils.data.DataLoader` batches them, as its dataset or within its items, by joining their trials.
 
     Args:
         y: [trials, subcarriers, measurements], complex64 or complex128.
@@ -87,13 +91,29 @@ class Pilots:
         colour = None if self.colour is None else self.colour[trials]
         return Pilots(take(self.y, trials), self.front_end[trials], noise, colour=colour)
 
-    def to(self, device: torch.device | str) -> "Pilots":
-        """The same pilots on another device."""
+    def to(self, device: torch.device | str | torch.dtype) -> "Pilots":
+        """The same pilots on another device, or in another precision: `torch.complex64` or `torch.complex128`."""
         return Pilots(self.y.to(device), self.front_end, self.noise_variance, colour=self.colour)
 
 
+def _collate(parts: Sequence[Pilots], *, collate_fn_map: Any = None) -> Pilots:
+    """All trials of `parts` in one batch. A Φ or a noise covariance that they share stays shared."""
+    counts = [len(part) for part in parts]
+    variances = [part.noise_variance for part in parts if part.noise_variance is not None]
+    if len(variances) not in (0, len(parts)):
+        raise InputError("Only some of these pilots have a noise_variance; give it for all of a batch, or for none.")
+    front_end = parts[0].front_end.joined([part.front_end for part in parts[1:]], counts)
+    colour = Colour.cat([part.colour for part in parts], counts)
+    y = torch.cat([part.y for part in parts])
+    return Pilots(y, front_end, torch.cat(variances) if variances else None, colour=colour)
+
+
+# The way that `torch.utils.data.default_collate` documents for adding a type.
+default_collate_fn_map[Pilots] = _collate
+
+
 def unmeasured(y: Tensor) -> Tensor:
-    """[trials]: where `y` holds nothing but zeros, NaN and infinity. What describes such a trial may be NaN too."""
+    """[trials]: where `y` holds nothing but zeros, NaN and infinity. Such a trial's Φ and noise may be NaN too."""
     return ~(y.isfinite() & (y != 0)).flatten(1).any(1)
 
 

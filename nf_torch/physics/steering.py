@@ -9,7 +9,7 @@ from torch import Tensor
 from nf_torch.physics.band import band_of
 from nf_torch.physics.geometry import sin_angle
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
-from nf_torch.tensors import as_tensors, phasor
+from nf_torch.tensors import as_tensors, phasor, without_autocast
 
 
 def antenna_positions(system: System, like: Tensor) -> Tensor:
@@ -22,6 +22,7 @@ def _level_direction(system: System, cos_angle: Tensor) -> Tensor:
     return torch.stack([cos_angle, 0 * cos_angle, sin_angle(cos_angle)][: system.array.dimensions], -1)
 
 
+@without_autocast
 def steering_vector(system: System, cos_angle: Tensor | ArrayLike, distance: Tensor | ArrayLike) -> Tensor:
     r"""The paper's steering vector on every subcarrier: [..., subcarriers, antennas].
 
@@ -52,6 +53,7 @@ def path_differences(system: System, direction: Tensor, inverse_distance: Tensor
     return system.array.path_difference(positions, direction, inverse_distance)
 
 
+@without_autocast
 def sum_of_paths(
     system: System, direction: Tensor, inverse_distance: Tensor, gain: Tensor, polarisation: Tensor | None = None
 ) -> Tensor:

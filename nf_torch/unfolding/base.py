@@ -13,7 +13,7 @@ from nf_torch.physics.agreement import check_same_band_and_array
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.stage import Needs, Part, Screened, Screening
-from nf_torch.tensors import uncompiled
+from nf_torch.tensors import uncompiled, without_autocast
 
 MEBIBYTE = 2**20
 DEFAULT_MEMORY_BUDGET_MB = 256
@@ -45,6 +45,7 @@ class Estimator(nn.Module):
         self.memory_budget_mb: float = DEFAULT_MEMORY_BUDGET_MB
 
     @uncompiled
+    @without_autocast
     def forward(self, pilots: Pilots) -> Estimate:
         """Estimate the channel of every trial in `pilots`."""
         if isinstance(pilots, Screened):
@@ -59,7 +60,10 @@ class Estimator(nn.Module):
         return (self if part.kept is None else self._on(part.pilots.front_end.system)).estimate(part.pilots)
 
     def _on(self, measured: System) -> Self:
-        """The same parameters at work on the subcarriers of `measured`."""
+        """This estimator for the subcarriers of `measured`: a shallow copy, if they are fewer.
+
+        The copy lasts for one call. A cache must be a mutable object that both share, not an attribute that it sets.
+        """
         if measured.num_subcarriers == self.system.num_subcarriers:
             return self
         other = copy.copy(self)

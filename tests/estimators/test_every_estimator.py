@@ -107,3 +107,11 @@ def test_the_estimate_has_the_precision_of_the_pilots(estimator, dtype):
 def test_pilots_of_another_system_are_refused(build, drawn):
     with pytest.raises(nf.InputError, match="num_antennas=64"):
         build(replace(SMALL, num_antennas=32), 1)(drawn[1])
+
+
+def test_autocast_changes_nothing(build):
+    estimator = build(SMALL, 2)
+    expected = estimator(simulate(paths=2, trials=2)[1]).h
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(estimator(simulate(paths=2, trials=2)[1]).h, expected)
+        assert torch.is_autocast_enabled("cpu")

@@ -85,7 +85,7 @@ def test_noise_at_the_antennas_has_the_stated_covariance():
 def test_a_shared_front_end_is_whitened_once():
     front_end, h = nf.Hybrid(SMALL, 32, per_trial=False), simulate()[0].h
     first, second = (front_end.observe(h, 0, first_trial=start, noise_at="antennas") for start in (0, 8))
-    assert first.whitened().front_end is second[2:].whitened().front_end
+    assert first.whitened().front_end.operator is second[2:].whitened().front_end.operator
     assert front_end.observe(h, 0, seed=1).front_end is not first.front_end
 
 

@@ -15,12 +15,12 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.stage import Needs, Part, Screening
-from nf_torch.tensors import uncompiled
+from nf_torch.tensors import uncompiled, without_autocast
 from nf_torch.unfolding.base import Estimator
 
 
 class LeastSquares(Estimator):
-    r"""The smallest channel that explains the pilots. What Φ does not see comes out as zero.
+    r"""The minimum-norm channel that explains the pilots. What Φ does not see comes out as zero.
 
     On each subcarrier m, with the pseudo-inverse Φ⁺:
 
@@ -50,6 +50,7 @@ class GenieLS(nn.Module):
         self.system = system
 
     @uncompiled
+    @without_autocast
     def forward(self, pilots: Pilots, paths: Paths) -> Estimate:
         """Fit the gains of the true `paths` to `pilots`."""
         if len(paths.cos_angle) != len(pilots):

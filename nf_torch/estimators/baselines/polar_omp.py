@@ -1,8 +1,8 @@
 """The baselines: simultaneous OMP over a stored dictionary of angles and distances."""
 
-from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -11,7 +11,6 @@ from nf_torch.errors import UnsupportedInput, check_choice, check_positive
 from nf_torch.estimators.baselines import polar_grids
 from nf_torch.estimators.baselines.polar_search import PolarSearch, extents
 from nf_torch.estimators.pursuit import Detection, PathCount, Pursuit
-from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.grids import angle_count, angle_grid
 from nf_torch.fitting.observation import Observation
@@ -20,13 +19,28 @@ from nf_torch.physics.operators import Operator
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.steering import carrier_steering
 from nf_torch.physics.system import System
-from nf_torch.tensors import energy, inverse_energy
+from nf_torch.tensors import Memo, energy, inverse_energy
 from nf_torch.unfolding.base import MEBIBYTE
 
 SAMPLINGS = ("uniform", "nonuniform", "far_field")
-# Correlations are formed in blocks of about this many numbers, which stay in the cache.
+# The size of a block of correlations, in complex numbers, chosen to stay in the CPU cache.
 BLOCK = 2**20
 SIGNALS_PER_BLOCK = 512
+# The most bands whose dictionaries are kept. Each set of null subcarriers has its own mean wavenumber.
+MOST_BANDS = 8
+
+
+@dataclass
+class _Tables:
+    """What P-OMP keeps between calls for one band, precision and device.
+
+    Attributes:
+        dictionary: On a line: u, ρ, and the conjugated columns [columns, antennas].
+        measured: What depends on Φ too.
+    """
+
+    dictionary: tuple[Tensor, Tensor, Tensor] | None
+    measured: Memo[list[Tensor]] = field(default_factory=Memo)
 
 
 class PolarOMP(Pursuit):
@@ -38,7 +52,7 @@ class PolarOMP(Pursuit):
 
         \hat{w} = \text{arg} \max_w \frac{\sum_m \left| (\Phi w)^H z_m \right|^2}{\|\Phi w\|^2}
 
-    On a line it stores every column. On other arrays a `PolarSearch` reads a finer dictionary than it stores.
+    On a line it stores every column. On other arrays a `PolarSearch` stores a coarse dictionary and refines its best.
 
     Args:
         sampling: "uniform" (every `distance_step` metres), "nonuniform" (Cui and Dai's rings, with
@@ -72,8 +86,14 @@ class PolarOMP(Pursuit):
         self.beta = check_positive("beta", beta)
         self.ring_origin = check_choice("ring_origin", ring_origin, ("centre", "first_antenna"))
         self.max_dictionary_mb = check_positive("max_dictionary_mb", max_dictionary_mb)
-        self._dictionary: tuple[Tensor, Tensor, Tensor] | None = None
-        self._measured: tuple[Operator | None, list[Tensor], object] | None = None
+        # The least recently used first. The copies that `_on` makes share it.
+        self._tables: dict[tuple[System | None, torch.dtype, torch.device], _Tables] = {}
+
+    def _on(self, measured: System) -> Self:
+        _ = self._search  # Built before the copy, which then shares it: one search serves every set of subcarriers.
+        other = super()._on(measured)
+        other._tables = self._tables  # `copy` goes through `__getstate__`, which leaves them out.
+        return other
 
     @cached_property
     def _search(self) -> PolarSearch | None:
@@ -120,13 +140,24 @@ class PolarOMP(Pursuit):
                 "or use a DL-OMP estimator."
             )
 
-    def estimate(self, pilots: Pilots) -> Estimate:
-        y = pilots.y
-        stored = self._dictionary
-        if self._search is None and (stored is None or (stored[2].dtype, stored[2].device) != (y.dtype, y.device)):
+    def _tables_for(self, y: Tensor) -> _Tables:
+        """The tables for pilots like `y`. Older ones are dropped, so that all fit in `max_dictionary_mb`."""
+        on_line = self._search is None
+        key = (self.system if on_line else None, y.dtype, y.device)
+        tables = self._tables.pop(key, None)
+        if tables is None:
+            room = 1
+            if on_line:
+                size = self.num_columns * (self.system.num_antennas + y.shape[2]) * y.element_size()
+                room = max(1, min(MOST_BANDS, int(self.max_dictionary_mb * MEBIBYTE // size)))
+            # Only bands share the room: another precision or device replaces everything.
+            alike = [other for other in self._tables if other[1:] == key[1:]]
+            for other in set(self._tables) - set(alike[::-1][: room - 1]):
+                del self._tables[other]
             with torch.inference_mode(False), torch.device("cpu"):
-                self._dictionary, self._measured = self._build(y), None
-        return super().estimate(pilots)
+                tables = _Tables(self._build(y) if on_line else None)
+        self._tables[key] = tables
+        return tables
 
     def _build(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """u, ρ, and the conjugated columns [columns, antennas]."""
@@ -137,14 +168,6 @@ class PolarOMP(Pursuit):
             block = slice(start, start + width)
             columns[block] = carrier_steering(self.system.in_order, cos_angle[block], inverse_distance[block]).conj()
         return cos_angle.to(like.dtype.to_real()), inverse_distance.to(like.dtype.to_real()), columns
-
-    def _kept(self, operator: Operator | None, like: Tensor, build: Callable[[], list[Tensor]]) -> list[Tensor]:
-        """What `build` gave for the last such `operator`, or gives now."""
-        key = (like.dtype, like.device)
-        if self._measured is None or self._measured[2] != key or not _same(self._measured[0], operator):
-            self._measured = None  # Two dictionaries may not fit.
-            self._measured = (operator, build(), key)
-        return self._measured[1]
 
     @staticmethod
     def _measure(operator: Operator, columns: Tensor) -> list[Tensor]:
@@ -161,13 +184,15 @@ class PolarOMP(Pursuit):
     @torch.no_grad()
     def detect(self, observation: Observation, fit: Fit) -> Detection:
         operator, residual = observation.operator, fit.residual
+        tables = self._tables_for(residual)
         if self._search is not None:
             shared = operator if operator.is_shared else None
-            stored = self._kept(shared, residual, partial(self._search.columns, shared, residual))
+            inputs = [] if shared is None else shared.contents()
+            stored = tables.measured.get(inputs, partial(self._search.columns, shared, residual))
             return Detection(self._search.strongest(observation, stored, residual))
-        assert self._dictionary is not None
-        cos_angle, inverse_distance, columns = self._dictionary
-        (measured,) = self._kept(operator, residual, partial(self._measure, operator, columns))
+        assert tables.dictionary is not None
+        cos_angle, inverse_distance, columns = tables.dictionary
+        (measured,) = tables.measured.get(operator.contents(), partial(self._measure, operator, columns))
         if operator.num_trials == 1:
             score = _correlation_power(measured, residual)
         else:
@@ -178,24 +203,12 @@ class PolarOMP(Pursuit):
     def stored(self, pilots: Pilots) -> list[Tensor]:
         """The tensors that are kept between calls on such `pilots`."""
         self(pilots)
-        assert self._measured is not None
-        return [*(self._dictionary or ()), *self._measured[1]]
+        return [
+            part for each in self._tables.values() for part in (*(each.dictionary or ()), *(each.measured.result or ()))
+        ]
 
     def __getstate__(self) -> dict[str, object]:
-        return {**vars(self), "_dictionary": None, "_measured": None}
-
-
-def _same(first: Operator | None, second: Operator | None) -> bool:
-    """Whether two Φ are equal. Sorting a line's antennas makes a new object in every call."""
-    if first is second or first is None or second is None or type(first) is not type(second):
-        return first is second
-    pairs = ((getattr(first, each.name), getattr(second, each.name)) for each in fields(first))
-    return all(
-        a.device == b.device and torch.equal(a, b)
-        if isinstance(a, Tensor) and isinstance(b, Tensor)
-        else a is b or a == b
-        for a, b in pairs
-    )
+        return {**vars(self), "_tables": {}}
 
 
 def _correlation_power(columns: Tensor, signal: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
 from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.stage import Needs
-from nf_torch.tensors import where_true
+from nf_torch.tensors import where_true, without_autocast
 from nf_torch.unfolding.base import Estimator
 
 
@@ -42,6 +42,7 @@ class Refined(Estimator):
     def estimate(self, pilots: Pilots) -> Estimate:
         return self.refine(pilots, self.estimator(pilots))
 
+    @without_autocast
     def refine(self, pilots: Pilots, start: Estimate) -> Estimate:
         """Refine an estimate that is already at hand."""
         direction = start.own_direction(self.system)
