@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -15,13 +15,13 @@ from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
 from nf_torch.physics.pilots import Pilots, check_signal
 from nf_torch.physics.system import System
-from nf_torch.tensors import RIDGE, normalised, peak_amplitude, power, safe_divisor, scaled
+from nf_torch.tensors import RIDGE, normalised, peak_amplitude, power, safe_divisor, scaled, without_autocast
 from nf_torch.unfolding.base import Estimator
 
 # Learning takes memory with the square, and time with the cube, of the antennas and of the subcarriers.
 LARGEST_COVARIANCE = 2048
 CHANNELS_PER_BATCH = 32
-# The SNRs of a measurement that are weighed where the noise variance is unknown.
+# The candidate SNRs per measurement, over which `_likely_noise` averages if the noise variance is unknown.
 SNRS_DB = tuple(range(-30, 52, 2))
 
 
@@ -35,7 +35,8 @@ class LMMSE(Estimator):
 
         \hat{H} = U (G \odot Z) V^H \Phi^* A, \qquad G_{k,p} = \frac{s \lambda_k}{s \lambda_k \mu_p + \sigma^2}
 
-    Each trial's power s is read from its own pilots, and so is σ² if it is not given.
+    Each trial's power s is read from its own pilots, and so is σ² if it is not given. `state_dict` holds F and A once
+    they are fitted, and loads into an `LMMSE` of the same system, fitted or not.
 
     Args:
         num_channels: How many channels `fit` draws from a scenario, and the most that a run takes from a file.
@@ -48,10 +49,44 @@ class LMMSE(Estimator):
     def __init__(self, system: System, num_channels: int = 512) -> None:
         super().__init__(system)
         self.num_channels = check_count("estimator.num_channels", num_channels, 2)
-        for name in ("frequency_basis", "frequency_power", "antenna_covariance"):
-            self.register_buffer(name, None, persistent=False)
+        for name in self._shapes():
+            self.register_buffer(name, None)
+
+    def _shapes(self) -> dict[str, tuple[int, ...]]:
+        """The buffers that `fit` fills: U, λ and A."""
+        subcarriers, antennas = self.system.num_subcarriers, self.system.num_antennas
+        return {
+            "frequency_basis": (subcarriers, subcarriers, 2),
+            "frequency_power": (subcarriers,),
+            "antenna_covariance": (antennas, antennas, 2),
+        }
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        shapes = self._shapes()
+        saved = {name: state_dict[prefix + name] for name in shapes if prefix + name in state_dict}
+        if saved and {name: getattr(value, "shape", None) for name, value in saved.items()} != shapes:
+            error_msgs.append(
+                f"This is not a whole LMMSE fit for {self.system.num_subcarriers} subcarriers and "
+                f"{self.system.num_antennas} antennas; build the LMMSE with the system that it was fitted on."
+            )
+            return
+        for name, value in saved.items():
+            if getattr(self, name) is None:
+                setattr(self, name, torch.empty_like(value))
+        # No key is missing from an empty state: an unfitted LMMSE saves one, as did any up to release 0.2.
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, strict, [], unexpected_keys, error_msgs)
 
     @torch.no_grad()
+    @without_autocast
     def fit(self, channels: ChannelModel | Tensor | Iterable[Tensor], seed: int = 0) -> Self:
         """Learn from a scenario's training stream, or from channels [trials, subcarriers, antennas], whole or in parts.
 
@@ -66,7 +101,7 @@ class LMMSE(Estimator):
         values, vectors = torch.linalg.eigh(shrunk(frequency, torch.tensor(system.offsets)[:, None]))
         # Real pairs, because casting a module would drop the imaginary part of a complex buffer.
         self.frequency_basis, self.frequency_power = torch.view_as_real(vectors.contiguous()), values
-        # The label is one more coordinate, so short that it only keeps the polarisations' lags apart.
+        # The polarisation is one more coordinate: large enough to separate lag classes, too small to affect windows.
         labels = torch.tensor(system.array.labels)[:, None] * (1e-3 * system.spacing)
         coordinates = torch.cat([centred_positions(system), labels.double()], 1)
         self.antenna_covariance = torch.view_as_real(shrunk(space, coordinates))
@@ -93,9 +128,8 @@ class LMMSE(Estimator):
             torch.view_as_complex(each.to(y.real)) for each in (self.frequency_basis, self.antenna_covariance)
         )
         operator = pilots.front_end.operator.like(y)
-        cross = normalised(operator.measure(covariance.expand(operator.num_trials, -1, -1)).mH)[
-            0
-        ]  # Φ* A; its scale cancels.
+        # Φ* A; its scale cancels.
+        cross, _ = normalised(operator.measure(covariance.expand(operator.num_trials, -1, -1)).mH)
         values, vectors = torch.linalg.eigh(operator.measure(cross))
         level = values.mean(1)
         frequency_power = self.frequency_power.to(values)[:, None]
@@ -109,7 +143,7 @@ class LMMSE(Estimator):
             )
         else:
             noise = (pilots.noise_variance / safe_divisor(amplitude).double().square()).to(total)
-        # Below its own standard error, the power above the noise is not known.
+        # The signal power is floored at the standard error of its estimate, total / √(M P).
         signal = torch.maximum(total - noise, total / math.sqrt(y[0].numel()))
         ridge = noise / safe_divisor(signal) + RIDGE[total.dtype]
         h = basis @ (cells * (frequency_power / (prior + ridge[:, None, None]))) @ (vectors.mH @ cross)
@@ -120,7 +154,7 @@ def _likely_noise(powers: Tensor, prior: Tensor) -> Tensor:
     """σ², [trials], if cells with these `powers` [trials, subcarriers, measurements] have variances σ² (1 + γ `prior`).
 
     Each SNR γ has its own most likely σ². Their logarithms are averaged with the likelihoods as weights, which gives a
-    moderate SNR where the prior is too flat to tell signal from noise.
+    moderate SNR where the prior is too flat to separate signal from noise.
     """
     log_noise, cost = [], []
     for snr_db in SNRS_DB:
