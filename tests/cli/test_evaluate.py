@@ -12,6 +12,20 @@ import nf_torch as nf
 
 ROOT = Path(__file__).parents[2]
 QUICK = (*SMALL_ARGUMENTS, "trials=12", "snr_db=[10]")
+# About 0.5 dB above the scores on three paths. An estimate of zero scores 0 dB.
+NMSE_LIMITS_DB = {
+    "dlomp": -9.1,
+    "dlomp_coherent": -20.2,
+    "dlomp_coherent_unfolded": -20.2,
+    "dlomp_literal": -1.6,
+    "dlomp_unfolded": -9.8,
+    "genie_ls": -19,
+    "lmmse": -2,
+    "ls": -2,
+    "omp_farfield": -0.2,
+    "pomp_nonuniform": -1,
+    "pomp_uniform": -3.9,
+}
 
 
 def options(group):
@@ -47,7 +61,11 @@ def test_figures_do_not_depend_on_the_batches_or_the_other_estimators(evaluate):
 def test_every_estimator_config_runs(evaluate):
     names = options("estimator")
     rows = evaluate(*QUICK, f"baselines=[{','.join(names)}]", "scenario=multipath", "num_paths=auto").rows
-    assert set(rows) == set(names) and all(row["nmse_db"] < 3 for row in rows.values())
+    assert set(rows) == set(names)
+    # A config without a limit of its own must beat least squares.
+    assert not {
+        name: row["nmse_db"] for name, row in rows.items() if not row["nmse_db"] < NMSE_LIMITS_DB.get(name, -2.5)
+    }
 
 
 @pytest.mark.parametrize("front_end", options("front_end"))

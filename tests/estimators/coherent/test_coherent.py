@@ -160,12 +160,21 @@ def test_untrained_it_is_classical_and_every_parameter_gets_a_gradient():
     assert all(each.grad.isfinite().all() and each.grad.any() for each in path_parameters)
 
 
-@pytest.mark.parametrize("paths", [1, "auto"])
-@pytest.mark.parametrize(("snr_db", "gain"), [(-20, -0.3), (-10, 1), (0, -0.3)])
-def test_the_shipped_weights_help_near_the_noise(paths, snr_db, gain):
+def gain_of_shipped_weights(paths, snr_db):
+    """In dB over the classical mode. Untrained weights give 0."""
     drawn = simulate(NARROW, 1, 500, snr_db)
     unfolded = score(nf.load_checkpoint("dlomp_coherent_unfolded", NARROW, paths), *drawn)
-    assert unfolded < score(nf.CoherentDLOMP(NARROW, paths), *drawn) - gain
+    return score(nf.CoherentDLOMP(NARROW, paths), *drawn) - unfolded
+
+
+@pytest.mark.parametrize(("paths", "snr_db", "gain"), [(1, -20, 7.6), (1, -10, 1), ("auto", -10, 1)])
+def test_the_shipped_weights_help_near_the_noise(paths, snr_db, gain):
+    assert gain_of_shipped_weights(paths, snr_db) > gain
+
+
+@pytest.mark.parametrize(("paths", "snr_db"), [("auto", -20), (1, 0), ("auto", 0)])
+def test_the_shipped_weights_do_no_harm_where_they_cannot_help(paths, snr_db):
+    assert gain_of_shipped_weights(paths, snr_db) > -0.3
 
 
 def test_two_paths_a_lobe_or_two_apart_at_one_delay():

@@ -34,24 +34,26 @@ def test_a_high_threshold_drops_every_path():
     assert not nf.DLOMP(SMALL, 1, mode="unfolded", initial={"shrink_threshold": 100})(pilots).h.any()
 
 
-@pytest.mark.parametrize(
-    ("subcarriers", "paths", "snr_db", "gain", "scenario"),
-    [
-        (64, 3, -15, 2.5, {}),
-        (1, 3, -10, 1.8, {}),
-        (64, 3, 10, 2, {}),
-        (64, 1, 30, -0.3, {}),
-        (1, 1, 20, -0.3, {}),
-        (16, 3, 10, -0.5, {"independent_gains": True}),
-        (4, 3, 10, -0.3, {"independent_gains": True}),
-    ],
-)
-def test_the_shipped_weights_beat_the_classical_mode(subcarriers, paths, snr_db, gain, scenario):
+def gain_of_shipped_weights(subcarriers, paths, snr_db, **scenario):
+    """In dB over the classical mode. Untrained weights give 0."""
     system = replace(TABLE_II, num_subcarriers=subcarriers)
     drawn = simulate(system, paths, 300, snr_db, **scenario)
     with torch.no_grad():
         unfolded = score(nf.load_checkpoint("dlomp_unfolded", system, paths), *drawn)
-    assert unfolded < score(nf.DLOMP(system, paths), *drawn) - gain
+    return score(nf.DLOMP(system, paths), *drawn) - unfolded
+
+
+@pytest.mark.parametrize(
+    ("subcarriers", "paths", "snr_db", "gain"),
+    [(64, 3, -15, 5.8), (1, 3, -10, 1.8), (64, 3, 10, 6.9), (64, 1, 30, 6.5), (1, 1, 20, 0.5)],
+)
+def test_the_shipped_weights_beat_the_classical_mode(subcarriers, paths, snr_db, gain):
+    assert gain_of_shipped_weights(subcarriers, paths, snr_db) > gain
+
+
+@pytest.mark.parametrize(("subcarriers", "loss"), [(16, 0.5), (4, 0.3)])
+def test_the_shipped_weights_cost_little_on_independent_gains(subcarriers, loss):
+    assert gain_of_shipped_weights(subcarriers, 3, 10, independent_gains=True) > -loss
 
 
 @pytest.mark.filterwarnings("ignore::nf_torch.InputWarning")
