@@ -11,7 +11,7 @@ import numpy as np
 from nf_torch.errors import InputError
 from nf_torch.physics.system import System
 
-# Of the carrier: the rounding of absolute frequencies in single precision.
+# As a share of the carrier frequency: the rounding of absolute frequencies in single precision.
 FREQUENCY_ROUNDING = 2**-22
 # The relative change of the array's size in wavelengths that a fit absorbs, such as that from c = 3e8 m/s.
 SCALE_TOLERANCE = 1e-3
@@ -53,7 +53,7 @@ def _same_band(theirs: System, ours: System) -> bool:
 
 
 def _same_array(theirs: System, ours: System) -> bool:
-    """Antenna for antenna, after the best shift, rotation and scale (orthogonal Procrustes)."""
+    """Whether all positions agree, after the best shift, rotation and scale (orthogonal Procrustes)."""
     given, own = theirs.array, ours.array
     if given.dimensions != own.dimensions or theirs.is_line != ours.is_line:
         return False

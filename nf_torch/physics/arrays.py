@@ -82,18 +82,18 @@ class Array:
         return torch.cat([-(self.tangents(direction) @ positions.mT), by_distance], -2) / ratio
 
     def tangents(self, direction: Tensor) -> Tensor:
-        """[..., dimensions, dimensions]: the projection on the ways in which `direction` can move."""
+        """[..., dimensions, dimensions]: the projector on the tangent space of valid directions at `direction`."""
         identity = torch.eye(self.dimensions, dtype=direction.dtype, device=direction.device)
         if self.dimensions < 3:
             return identity.expand(*direction.shape, -1)
         return identity - direction[..., None] * direction[..., None, :]
 
     def confined(self, direction: Tensor) -> Tensor:
-        """`direction` after a step. In three dimensions it is a whole unit vector, and must stay one."""
+        """`direction`, renormalised to unit length if the array spans three dimensions."""
         return direction if self.dimensions < 3 else direction / direction.norm(dim=-1, keepdim=True).clamp_min(1e-6)
 
     def in_space(self, direction: Tensor) -> Tensor:
-        """Unit vectors [..., 3] in the user's coordinates, on the side that the array faces if it cannot tell."""
+        """Unit vectors [..., 3] in the user's coordinates, on the side that a line or a flat array faces."""
         axes, length = direction.new_tensor(self.axes), geometry.length(direction).clamp_min(1)
         unit = (direction / length) @ axes[: self.dimensions]
         return unit if self.dimensions == 3 else unit + geometry.sin_angle(geometry.length(unit)) * axes[2]
@@ -112,7 +112,7 @@ class Array:
         return unit @ unit.new_tensor(self.axes[: self.dimensions]).T
 
     def beams(self, oversampling: int) -> Beams:
-        """The transform to beams, with about so many per beamwidth along each axis."""
+        """The transform to beams, with about `oversampling` beams per beamwidth along each axis."""
         return frame_beams(self, oversampling)
 
     def unobserved(self, seen: Tensor, count: int) -> Tensor:
@@ -162,7 +162,7 @@ def _tables(array: Array, dtype: torch.dtype, device: torch.device) -> tuple[Ten
 
 @constant
 def _neighbours(array: Array, device: torch.device) -> Tensor:
-    """[antennas, some]: the nearest antennas of the same polarisation, itself first."""
+    """[antennas, neighbours]: the nearest antennas of the same polarisation, itself first."""
     from scipy.spatial import KDTree  # Slow to import.
 
     points = np.column_stack([array.coordinates, 2 * array.aperture * array.labels])

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from nf_torch.physics.lattice import Lattice
 
-# A stored frame may have so many beams per antenna, and so many numbers.
+# The limits of a stored frame: its beams per antenna, and the entries of its matrix.
 MOST_REDUNDANCY = 16
 MOST_FRAME_SIZE = 2**24
 
 
 class Layout(Protocol):
-    """What beams need of an array."""
+    """The attributes of an array from which its beams are built."""
 
     @property
     def coordinates(self) -> np.ndarray: ...
@@ -33,7 +33,7 @@ class Beams:
     """A tight frame of beams with unit norm, so white noise keeps its variance in each.
 
     A spectrum is [..., rows, beams]. Both axes step through neighbouring directions, and wrap around. Each module and
-    polarisation has its own beams: so many `copies` of a direction follow each other along the rows.
+    polarisation has its own beams: the `copies` beams of one direction are consecutive rows.
     """
 
     copies = 1
@@ -170,7 +170,7 @@ def frame_beams(array: Layout, oversampling: int) -> Beams:
 
 
 def _tour(array: Layout) -> np.ndarray:
-    """[antennas]: each one's turn in a walk that always goes on to the nearest antenna of its polarisation."""
+    """[antennas]: each one's position in a walk that always goes on to the nearest antenna of its polarisation."""
     turn = np.zeros(len(array.labels), np.int64)
     for label in np.unique(array.labels):
         waiting = np.flatnonzero(array.labels == label)

@@ -7,7 +7,7 @@ import numpy as np
 # In wavelengths: coordinates this close count as equal, and antennas on no lattice are rounded to this step.
 TOLERANCE = 0.02
 ROUNDED_STEP = 1 / 3
-# A gap of more than so many steps parts two modules.
+# In lattice steps: a wider gap separates two modules.
 MODULE_GAP = 4.5
 
 
@@ -45,11 +45,11 @@ class Lattice:
 
     @property
     def count(self) -> int:
-        """Of modules."""
+        """The number of modules."""
         return int(self.module.max()) + 1
 
     def split(self, most: np.ndarray) -> "Lattice":
-        """The same with each module cut into equal parts of at most so many cells [dimensions]. Empty ones drop out."""
+        """The same with each module cut into equal parts, up to a size in cells [dimensions]. Empty parts drop out."""
         size = np.ceil(self.shape / np.ceil(self.shape / most)).astype(np.int64)
         module = _numbered(np.column_stack([self.module, self.cell // size]))
         return Lattice(self.steps, module, self.cell % size, self.exact)

@@ -1,4 +1,4 @@
-"""The largest sizes that are accepted, from a file or drawn. Larger ones are slips, and would exhaust the memory."""
+"""The largest sizes that are accepted, from a file or drawn. Larger ones are mistakes, and would exhaust the memory."""
 
 from nf_torch.errors import InputError
 

@@ -11,7 +11,8 @@ from nf_torch.physics.lattice import Lattice
 
 # In wavelengths. Antennas that are off a line or a plane by less than this are taken to lie on it.
 FLATNESS = 2e-3
-# So are those whose digits allow it, if those are no coarser than this. Up to `SHALLOW` off, an array is nearly flat.
+# In wavelengths. Offsets that the rounding of the coordinates explains are ignored too, for a last digit up to
+# `COARSEST_DIGIT`. An array within `SHALLOW` of a plane is nearly flat.
 COARSEST_DIGIT = 0.03
 SHALLOW = 0.5
 # A lattice counts as a grid if antennas fill this share of its cells.

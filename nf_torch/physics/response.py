@@ -73,7 +73,7 @@ class Calibration(nn.Module):
         return bool(self.timing.any() or self.response.any())
 
     def forward(self, pilots: Pilots) -> Tensor:
-        """g [antennas], complex, fit for `pilots`."""
+        """g [antennas], complex, in the precision and on the device of `pilots`."""
         return torch.view_as_complex(self.gains).to(pilots.y)
 
     def across(self, offsets: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ class Calibration(nn.Module):
     def equalised(self, pilots: Pilots, first: Tensor | None = None) -> Pilots:
         """The pilots of an array that has the gains g alone.
 
-        With D for the timing offsets' factors, y / c gains Φ (D̄ - 1) x, where x is the field at the antennas. For a
+        With D for the timing offsets' factors, Φ (D̄ - 1) x is added to y / c; x is the field at the antennas. For a
         selection x = Φ⁺ y / c is exact. A combiner hides a part of x, which a `first` estimate of the channel supplies.
         """
         if not self.is_dispersive:
@@ -113,5 +113,5 @@ class Calibration(nn.Module):
         return Pilots(y + operator.measure((turns.conj() - 1) * field), pilots.front_end, noise)
 
     def needs_first_estimate(self, pilots: Pilots) -> bool:
-        """Whether `equalised` is exact only with one."""
+        """Whether `equalised` needs a `first` estimate: behind a combiner, with timing offsets."""
         return pilots.front_end.matrix is not None and bool(self.timing.any())

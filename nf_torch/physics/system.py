@@ -94,7 +94,7 @@ class System:
         self._take_positions()
         self._check_sizes()
         if self.antenna_positions is not None:
-            _ = self.array  # Its errors belong here.
+            _ = self.array  # Invalid positions then raise at construction.
         self._check_units()
 
     @classmethod
@@ -154,7 +154,7 @@ class System:
         return cls.of({"shape": "ring", "elements": elements, **common, **fields})
 
     def __hash__(self) -> int:
-        # Without the long fields, as systems are keys of caches in inner loops.
+        # The hash skips the long fields, as systems are keys of caches in inner loops.
         return hash((self.num_antennas, self.carrier_frequency, self.num_subcarriers, self.distance_range))
 
     def _take_positions(self) -> None:
@@ -209,7 +209,7 @@ class System:
 
     @property
     def wavelength(self) -> float:
-        """At the carrier, in metres."""
+        """λ at the carrier, in metres."""
         return SPEED_OF_LIGHT / self.carrier_frequency
 
     @property
@@ -265,7 +265,7 @@ class System:
 
     @cached_property
     def wavenumber(self) -> float:
-        """Of the steering vector at the mean subcarrier, in rad/m. Dictionaries are built for it."""
+        """The steering vector's wavenumber at the mean subcarrier, in rad/m. Dictionaries are built for it."""
         offset = float(self.offsets.mean()) if self.beam_squint else 0.0
         return 2 * np.pi * (self.carrier_frequency + offset) / SPEED_OF_LIGHT
 

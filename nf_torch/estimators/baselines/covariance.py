@@ -12,9 +12,9 @@ from nf_torch.tensors import energy, normalised, safe_divisor, scaled
 WINDOWS = (1 / 4, 1 / 16, 1 / 64)
 # Coordinates are rounded to this share of their smallest step, to find the pairs with equal lags.
 LAG_RESOLUTION = 1 / 16
-# Covariances are judged as if under noise of this relative power, lest the emptiest directions decide.
+# White noise of this relative power is added in the likelihood, or the smallest eigenvalues would dominate it.
 NOISE_FLOOR = 3e-3
-# No direction is taken to have less relative power than this.
+# The diagonal loading of the final covariance, relative to its mean eigenvalue.
 LEAST_POWER = 1e-4
 ITERATIONS = 12
 
@@ -46,7 +46,7 @@ def _unit_diagonal(covariance: Tensor) -> Tensor:
 
 
 def _lag_classes(coordinates: Tensor) -> Tensor:
-    """[n, n]: a number that two pairs of `coordinates` [n, dimensions] share if they have the same difference."""
+    """[n, n]: the index of each pair's lag, the difference of its `coordinates` [n, dimensions]."""
     key = torch.zeros(len(coordinates), dtype=torch.long)
     for axis in coordinates.T:
         span = axis.max() - axis.min()

@@ -37,7 +37,7 @@ def inverse_distances(system: System, sampling: str, step: float, beta: float, e
 
 
 def _first_ring(system: System, cos_angles: Tensor, beta: float) -> Tensor:
-    """Z, in metres."""
+    """Z = (N d / β)² (1 - u²) / 2λ, the distance of the outermost ring, in metres."""
     return (system.num_antennas * system.spacing / beta) ** 2 * (1 - cos_angles**2) / (2 * system.wavelength)
 
 

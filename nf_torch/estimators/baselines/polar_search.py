@@ -16,14 +16,14 @@ from nf_torch.physics.operators import Operator
 from nf_torch.physics.system import System
 from nf_torch.tensors import BLOCK, energy, inverse_energy, phasor
 
-# Stored directions per beamwidth along each axis: then none is farther from a path than on a line with one.
+# Stored directions per beamwidth along each axis. The worst angular error then equals a line's at one per beamwidth.
 DENSITY = math.sqrt(2)
-# In rad at the array's edge: the curvature between stored distances, and below which two count as one.
+# The step between distances, as the phase in rad that it makes at the array's edge: when stored, and when refining.
 COARSE_PHASE = 1.5
 FINE_PHASE = 0.02
-# The stored columns are matched to so many principal components of the subcarriers.
+# The number of the residual's principal components, over subcarriers, that the stored columns are correlated with.
 COMPONENTS = 4
-# So many of them are scored exactly, and the best few of those are looked at more closely.
+# The number of stored columns that are then scored exactly, and the number of those whose direction is refined.
 SHORTLIST = 32
 FINALISTS = 6
 
@@ -47,18 +47,18 @@ class PolarSearch:
 
     @cached_property
     def _steps(self) -> np.ndarray:
-        """[dimensions]: between stored directions."""
+        """[dimensions]: the step in direction cosine between stored directions."""
         steps = np.minimum(self.system.wavelength / (DENSITY * self.oversampling * extents(self.system)), 0.5)
         return steps if len(steps) < 3 else np.full(3, steps.min())
 
     @property
     def num_directions(self) -> int:
-        """About how many are stored, without building them."""
+        """The approximate number of stored directions, without building them."""
         steps = self._steps
         return math.ceil((2, math.pi, 4 * math.pi)[len(steps) - 1] / steps[:2].prod())
 
     def _distances(self, phase: float) -> Tensor:
-        """One ρ of each group that bends the wavefront alike, to within this `phase`."""
+        """The values of ρ, thinned to one per step of `phase` (rad) in the quadratic phase at the array's edge."""
         values = np.sort(self.inverse_distances)
         bend = self.system.wavenumber * np.square(extents(self.system) / 2).sum() / 2 * (values - values[0])
         _, first, count = np.unique(bend // phase, return_index=True, return_counts=True)
@@ -66,7 +66,7 @@ class PolarSearch:
         return torch.tensor(values[np.searchsorted(values, middle).clip(first, first + count - 1)])
 
     def stored_numbers(self, operator: Operator) -> int:
-        """The size of what `columns` returns, and of its scores."""
+        """The count of complex numbers that `columns` returns, plus their correlations with one trial."""
         labels = self.system.array.polarisations
         rows = labels * operator.num_measurements if operator.is_shared else operator.num_antennas
         return self.num_directions * len(self._distances(COARSE_PHASE)) * (rows + COMPONENTS)
@@ -87,7 +87,7 @@ class PolarSearch:
         return directions.repeat_interleave(len(distances), 0), distances.repeat(len(directions))
 
     def _real(self, direction: Tensor) -> Tensor:
-        """The nearest direction that a wave can have."""
+        """`direction` projected on the unit ball, or in three dimensions on the unit sphere."""
         return self.system.array.confined(direction / length(direction).clamp_min(1))
 
     def _atoms(self, antennas: Tensor, direction: Tensor, inverse_distance: Tensor) -> Tensor:
@@ -128,7 +128,7 @@ class PolarSearch:
         return stored
 
     def _shortlist(self, operator: Operator, stored: list[Tensor], residual: Tensor) -> Tensor:
-        """[trials, some]: the stored columns that best match the principal components of `residual`."""
+        """[trials, up to SHORTLIST]: the stored columns that best match the principal components of `residual`."""
         if residual.shape[1] > COMPONENTS:
             residual = torch.linalg.eigh(residual @ residual.mH).eigenvectors[..., -COMPONENTS:].mH @ residual
         signals = [residual] * len(stored)
