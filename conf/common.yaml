@@ -3,7 +3,7 @@
 seed: 0
 num_paths: null      # What estimators are told: a number or auto. null: the scenario's, or auto for a file.
 noise_at: measurements   # or antennas: simulated noise enters ahead of the front end, which colours it.
-checkpoint: null     # Weights of an unfolded estimator: a file, or none. null: the shipped ones; train.py starts untrained.
+checkpoint: null     # Weights that train.py wrote: a file, or none. null: the shipped ones; train.py starts untrained.
 output_dir: null     # null: a dated folder under outputs/. An unfinished run in this folder resumes.
 overwrite: false     # Replace a run that output_dir already holds.
 

@@ -37,7 +37,7 @@ sweep:               # Repeat the run for each value of any key.
 
 title: null
 plots: [nmse_db]     # Columns of the results to plot.
-pictures: 1          # Draw the main estimate of so many trials, as trial_<index>.png.
+pictures: 1          # The number of trials whose main estimate is drawn, as trial_<index>.png.
 redraw: null         # The folder of an earlier run: draw its plots again, and run nothing.
 
 precision: single    # single or double
@@ -52,14 +52,14 @@ hydra:
       Common keys (write key=value, and quote lists):
         estimator=dlomp        The main estimator: dlomp, dlomp_literal, dlomp_unfolded, dlomp_coherent,
                                dlomp_coherent_unfolded, pomp_uniform, pomp_nonuniform, omp_farfield, ls, lmmse,
-                               genie_ls
+                               genie_ls, lista, ldamp, oamp_net
         'baselines=[ls]'       More estimators on the same trials
         refine=true            Also report grid-based estimators after refinement
         add_diffuse=learned    Also report the others with the diffuse stage; estimator.diffuse=false takes it off ours
         scenario=multipath     Point paths: los, multipath, miscalibrated or partly_visible; scenario.num_paths=5
         scenario=clustered     Random clusters; scenario.max_clusters=8 scenario.los_probability=1
         scenario=umi           TR 38.901: umi, uma or office; scenario.los=false. Needs pip install sionna-no-rt
-        front_end=hybrid       two_subarrays, random_selection, hybrid or full; front_end.num_measurements=64
+        front_end=hybrid       two_subarrays, random_selection, hybrid, learned or full; front_end.num_measurements=64
         num_paths=auto         What estimators are told
         'snr_db=[0,10]' trials=1000 seed=1
         system.num_antennas=512 system.carrier_frequency=60e9 'system.distance_range=[10,100]'
@@ -70,7 +70,7 @@ hydra:
         data.path=FILE         A .npz, .npy, .mat or .h5 file in place of drawn channels; with data.preset=sionna,
                                data.keys.combiner=Phi or 'data.axes.h=[antenna,subcarrier,trial]' if needed
         screening.detect=false Keep zero and leaking pilots; 'screening.subcarriers=[0,32]' names what to leave out
-        checkpoint=FILE        Weights for an unfolded estimator. Default: the shipped ones
+        checkpoint=FILE        Weights that train.py wrote. Default: the shipped ones
         experiment=paper       A named set-up: paper, beyond_paper, speed, scale, or one of their studies
         export=mat             Also write the trials; +estimates.NAME=FILE scores another program's estimates
         pictures=3             Draw the first 3 trials as trial_<index>.png, at the SNR nearest 10 dB. Default: 1

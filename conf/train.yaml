@@ -14,7 +14,8 @@ defaults:
 training:
   objective: nmse                   # or calibration; see experiment=calibration
 
-  # A step averages the NMSE in dB of several groups. Each group draws its own:
+  # A step averages the NMSE in dB of several groups. Each group draws its own SNR. For built-in estimators and
+  # denoisers it also draws its paths, subcarriers and set-up; all else trains on the config's system and scenario.
   snr_db: [-20, 30]                 # uniformly between these
   energy_db: null                   # If given, most groups draw a path's energy over the noise between these.
   num_paths: [1, 2, 3, 3, 4, 6]     # from this list, in place of scenario.num_paths
@@ -29,6 +30,7 @@ training:
   steps_per_epoch: 40
   learning_rate: 0.01               # for the layers' steps and thresholds
   network_learning_rate: 0.005
+  front_end_learning_rate: 0.05     # in rad, for front_end=learned
   patience: 6                       # epochs without a better score before training stops
 
   validation_snr_db: [-20, -10, 0, 10, 20, 30]
@@ -45,10 +47,12 @@ screening:                          # The stage ahead of the estimator and of ca
 hydra:
   help:
     template: |
-      Trains an unfolded estimator, and writes best.ckpt, last.ckpt and TensorBoard events.
+      Trains any module from Pilots to Estimate, and writes best.ckpt, last.ckpt and TensorBoard events.
 
       Common keys (write key=value, and quote lists):
-        estimator=dlomp_unfolded       or dlomp_coherent_unfolded. Each defaults to its shipped weights' set-up
+        estimator=dlomp_unfolded       or dlomp_coherent_unfolded, lista, ldamp, oamp_net: as for the shipped weights
+        --config-dir DIR estimator=X   Your own module or denoiser, from DIR/estimator/X.yaml
+        front_end=learned              Also train a combiner's phases
         experiment=smoke               smoke, short or calibration
         data.path=FILE                 Train on a file in place of drawn channels
         'screening.subcarriers=[0,32]' Leave these out of the file; screening.detect=false keeps all others

@@ -8,6 +8,7 @@ import warnings
 from typing import Any
 
 import torch
+from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_object
 
 from nf_torch.channels.base import ChannelModel
@@ -20,6 +21,7 @@ from nf_torch.files.layout import given_system
 from nf_torch.physics.front_end import NOISE_PLACES, FrontEnd
 from nf_torch.physics.limits import MOST_TRIALS
 from nf_torch.physics.system import System
+from nf_torch.unfolding.base import Estimator
 
 PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 DEFAULT_TRIALS = 300
@@ -27,8 +29,16 @@ MAX_SNR_DB = 300
 
 
 def instantiate(where: str, section: Config, **offered: Any) -> Any:
-    """Call the section's `_target_` with its other keys, and with those `offered` that it takes."""
-    settings = dict(section)
+    """Call the section's `_target_` with its other keys, and with those `offered` that it takes.
+
+    A key that has a `_target_` of its own, such as a denoiser, is built first in the same way.
+    """
+    settings = {
+        key: instantiate(f"{where}.{key}", value, **offered)
+        if isinstance(value, dict) and "_target_" in value
+        else value
+        for key, value in section.items()
+    }
     target = _locate(where, settings.pop("_target_", None))
     parameters = inspect.signature(target).parameters
     named = {
@@ -36,6 +46,10 @@ def instantiate(where: str, section: Config, **offered: Any) -> Any:
     }
     if not any(entry.kind == entry.VAR_KEYWORD for entry in parameters.values()):
         check_keys(where, settings, named)
+    elif isinstance(target, type) and issubclass(target, Estimator):  # It hands its other arguments to its base class.
+        base = next(each for each in target.__mro__ if each.__module__.startswith("nf_torch."))
+        inherited = inspect.signature(base).parameters if base is not Estimator else ()
+        settings = {name: value for name, value in offered.items() if name in inherited} | settings
     settings = {name: value for name, value in offered.items() if name in named} | settings
     for name, entry in named.items():
         if entry.default is entry.empty and name not in settings:
@@ -46,8 +60,10 @@ def instantiate(where: str, section: Config, **offered: Any) -> Any:
 def _locate(where: str, target: object) -> Any:
     if not isinstance(target, str):
         raise InputError(f"{where} has no _target_; give the class to build, such as my_module.MyEstimator.")
-    if os.getcwd() not in sys.path:  # As under `python script.py`, so that the installed commands find a user's module.
-        sys.path.append(os.getcwd())
+    # As under `python script.py`, so that the installed commands find a user's module; and beside the user's configs.
+    sources = HydraConfig.get().runtime.config_sources if HydraConfig.initialized() else ()
+    folders = [os.getcwd(), *(each.path for each in sources if each.provider == "command-line")]
+    sys.path += [folder for folder in folders if folder not in sys.path]
     try:
         found = get_object(target)
     except (ImportError, ValueError) as error:

@@ -1,13 +1,14 @@
 """Builds the estimators that a config names, with their checkpoints."""
 
-import inspect
 import warnings
 from dataclasses import fields
 
+import torch
 from torch import nn
 
 from nf_torch.cli.build import build_front_end, instantiate, known_num_paths
 from nf_torch.cli.config import Config, as_list, check_keys, group_option
+from nf_torch.cli.weights import UNFOLDED, learns, load_front_end, with_weights
 from nf_torch.errors import InputError, InputWarning, check_choice, check_flag, check_positive
 from nf_torch.estimators.baselines.least_squares import GenieLS
 from nf_torch.estimators.baselines.lmmse import LMMSE
@@ -17,48 +18,36 @@ from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.evaluation.contender import Contender
 from nf_torch.evaluation.cross_fitting import CrossFitted
 from nf_torch.evaluation.sources import Source
-from nf_torch.files.checkpoint import load_checkpoint, read_checkpoint
+from nf_torch.files.checkpoint import MODULE, load_checkpoint, read_checkpoint
 from nf_torch.files.estimates import StoredEstimates
 from nf_torch.physics.system import System
 from nf_torch.screening.stage import Screening
+from nf_torch.training.hooks import classical_twin
 from nf_torch.unfolding.base import Estimator
-from nf_torch.unfolding.diffuse import DiffuseStage
-
-UNFOLDED = "_unfolded"
+from nf_torch.unfolding.unrolled import Unrolled
 
 
-def build_estimator(section: Config, system: System, num_paths: PathCount) -> tuple[str, nn.Module]:
-    """An estimator and its name. Unfolded, it loads the section's `checkpoint`: a file, "none", or the shipped one."""
+def build_estimator(section: Config, system: System, num_paths: PathCount, seed: int = 0) -> tuple[str, nn.Module]:
+    """An estimator and its name. It loads the section's `checkpoint`: a file, "none", or by default any shipped one."""
     settings = dict(section)
     name, checkpoint = str(settings.pop("name")), settings.pop("checkpoint", None)
-    estimator = instantiate("estimator", settings, system=system, num_paths=num_paths)
-    if not isinstance(estimator, nn.Module):
-        raise InputError(f"{name} builds a {type(estimator).__name__}; an estimator must be a torch.nn.Module.")
-    if not isinstance(estimator, Unfoldable):
-        return name, estimator
-    if estimator.mode == "classical":
-        return name.removesuffix(UNFOLDED), estimator
-    if name.startswith("dlomp") and UNFOLDED not in name:
+
+    def build(settings: Config) -> nn.Module:
+        with torch.random.fork_rng(devices=[]):  # A user's layers start from the same weights in every run.
+            torch.default_generator.manual_seed(seed % 2**63)
+            estimator = instantiate("estimator", settings, system=system, num_paths=num_paths)
+        if not isinstance(estimator, nn.Module):
+            raise InputError(f"{name} builds a {type(estimator).__name__}; an estimator must be a torch.nn.Module.")
+        return estimator
+
+    estimator = build(settings)
+    if isinstance(estimator, Unfoldable) and estimator.mode == "classical":
+        name = name.removesuffix(UNFOLDED)
+    elif isinstance(estimator, Unfoldable) and name.startswith("dlomp") and UNFOLDED not in name:
         name += UNFOLDED
-    if checkpoint != "none":
-        estimator = _trained(estimator, settings, str(checkpoint or estimator.kind + UNFOLDED))
-    return name, estimator
-
-
-def _trained(untrained: Unfoldable, settings: Config, checkpoint: str) -> Unfoldable:
-    """The checkpoint's own architecture, but for the keys that the config moves off their defaults."""
-    if settings.get("initial"):
-        raise InputError("The checkpoint would replace estimator.initial; add checkpoint=none.")
-    if (kind := read_checkpoint(checkpoint)["kind"]) != untrained.kind:
-        raise InputError(f"The checkpoint {checkpoint} is of another estimator; use estimator={kind}{UNFOLDED}.")
-    parameters = inspect.signature(type(untrained)).parameters
-    skipped = ("_target_", "num_paths")
-    moved = {key: value for key, value in settings.items() if key not in skipped and value != parameters[key].default}
-    trained = load_checkpoint(checkpoint, untrained.system, untrained.num_paths, **moved)
-    for key, value in trained.architecture.items():
-        if value != untrained.architecture[key] and key in settings:
-            warnings.warn(f"{key}={value} is taken from the checkpoint {checkpoint}.", InputWarning, stacklevel=2)
-    return trained
+    if not learns(estimator):
+        return name, estimator
+    return name, with_weights(estimator, settings, None if checkpoint is None else str(checkpoint), build)
 
 
 def _sections(config: Config) -> list[Config]:
@@ -68,12 +57,39 @@ def _sections(config: Config) -> list[Config]:
         changes = dict(entry) if isinstance(entry, dict) else {"estimator": entry}
         base = changes.pop("estimator", None)
         sections.append({"name": base, **group_option("estimator", base, config), **changes})
-    if config["checkpoint"] is not None:
-        unfolded = [section for section in sections if section.get("mode") == "unfolded"]
-        if not unfolded:
-            raise InputError("checkpoint is set, but no estimator is unfolded; add estimator=dlomp_unfolded.")
-        unfolded[0]["checkpoint"] = config["checkpoint"]
     return sections
+
+
+def _with_checkpoint(config: Config, sections: list[Config], source: Source) -> None:
+    """Hand the config's `checkpoint` to the estimator that it was trained as, and to a learned front end."""
+    checkpoint = config["checkpoint"]
+    has_front_end = load_front_end(source.front_end, checkpoint)
+    if isinstance(source.front_end, nn.Module) and not has_front_end:
+        message = "The learned front end has its random first phases; give the checkpoint= that train.py wrote for it."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    if checkpoint is None:
+        return
+    content = None if checkpoint == "none" else read_checkpoint(str(checkpoint))
+    if content is not None and not content["weights"]:  # Only the front end was trained.
+        return
+    trained_as = content and content["training"].get("estimator", {}).get("name")
+    untrained = [{key: value for key, value in each.items() if key != "front_end"} for each in sections]
+    built = [
+        build_estimator(each | {"checkpoint": "none"}, source.system, known_num_paths(config)) for each in untrained
+    ]
+
+    def fit(index: int) -> tuple[bool, bool]:
+        name, estimator = built[index]
+        kind = estimator.kind if isinstance(estimator, Unfoldable) and estimator.mode == "unfolded" else MODULE
+        return content is None or kind == content["kind"], kind == MODULE and name == trained_as
+
+    if takers := [index for index, (_, estimator) in enumerate(built) if learns(estimator)]:
+        best = max(takers, key=fit)
+        if fit(best)[0] or not has_front_end:
+            sections[best]["checkpoint"] = checkpoint
+    elif not has_front_end:
+        remedy = f"add estimator={trained_as or 'dlomp_unfolded'}"
+        raise InputError(f"checkpoint is set, but no estimator is unfolded or has weights; {remedy}.")
 
 
 def _contender(section: Config, config: Config, source: Source) -> Contender:
@@ -83,25 +99,28 @@ def _contender(section: Config, config: Config, source: Source) -> Contender:
         if "num_measurements" in own and source.front_end is not None:
             own["num_measurements"] = source.front_end.num_measurements
         front_end = build_front_end(own, source.system)
+        if isinstance(front_end, nn.Module):
+            load_front_end(front_end, section.get("checkpoint"))
     name, estimator = build_estimator(section, source.system, known_num_paths(config))
     return Contender(name, CrossFitted(estimator, source) if isinstance(estimator, LMMSE) else estimator, front_end)
 
 
-def _diffuse_stage(config: Config, main: nn.Module, source: Source) -> DiffuseStage | None:
+def _diffuse_stage(config: Config, main: nn.Module, source: Source) -> Unrolled | None:
     """What `add_diffuse` asks for. Learned gains are the main estimator's if it has any, else the shipped ones."""
     if config["add_diffuse"] is None:
         return None
     if check_choice("add_diffuse", config["add_diffuse"], ("classical", "learned")) == "classical":
         main = CoherentDLOMP(source.system)
-    elif not isinstance(main, CoherentDLOMP) or main.mode != "unfolded":
+    elif not isinstance(main, CoherentDLOMP) or not learns(main):
         main = load_checkpoint(CoherentDLOMP.kind + UNFOLDED, source.system)
     assert isinstance(main, CoherentDLOMP)
     return main.diffuse_stage.to(source.device)
 
 
 def build_contenders(config: Config, source: Source) -> list[Contender]:
-    """The main estimator, its classical mode if it is unfolded, then the baselines. Each name comes once."""
+    """The main estimator, its classical twin if it has one, then the baselines. Each name comes once."""
     sections = _sections(config)
+    _with_checkpoint(config, sections, source)
     listed = [_contender(dict(section), config, source) for section in sections]
     main = listed[0]
     names = [contender.name for contender in listed]
@@ -111,9 +130,9 @@ def build_contenders(config: Config, source: Source) -> list[Contender]:
         if name == main.name and section != sections[0]:
             remedy = f"'baselines=[{{estimator:{entry},name:default}}]' keeps it"
             warnings.warn(f"The main estimator replaces the baseline {name}; {remedy}.", InputWarning, stacklevel=2)
-    if isinstance(main.estimator, Unfoldable) and main.estimator.mode == "unfolded":
+    if learns(main.estimator) and (twin := classical_twin(main.estimator)) is not None:
         name = main.name.replace(UNFOLDED, "") if UNFOLDED in main.name else f"{main.name}_classical"
-        listed.insert(1, Contender(name, main.estimator.classical(), main.front_end))
+        listed.insert(1, Contender(name, twin, main.front_end))
 
     for name, entry in config["estimates"].items():
         options = check_keys(

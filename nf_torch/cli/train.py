@@ -1,24 +1,29 @@
 """The `train.py` command."""
 
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
+
+import torch
+from torch import nn
 
 from nf_torch.cli.build import build_device, build_source, known_num_paths
 from nf_torch.cli.config import Composer, Config, check_keys, output_folder
 from nf_torch.cli.contenders import build_estimator
 from nf_torch.cli.entry import launch
 from nf_torch.cli.inputs import fingerprints
+from nf_torch.cli.weights import load_front_end
 from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent import CoherentDLOMP
-from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.files.checkpoint import Checkpoint, added_weights, read_checkpoint
 from nf_torch.screening.stage import Screening
 from nf_torch.training.calibration import Calibrating
 from nf_torch.training.examples import Examples
+from nf_torch.training.hooks import is_portable
 from nf_torch.training.losses import validation_errors
 from nf_torch.training.recipe import Recipe
+from nf_torch.unfolding.base import Estimator
 
 FIXED_TRAINER_KEYS = (
     "accumulate_grad_batches",
@@ -31,7 +36,7 @@ FIXED_TRAINER_KEYS = (
 
 
 def main() -> None:
-    """Train an unfolded estimator as the command line asks."""
+    """Train an estimator as the command line asks."""
     launch("train", _job)
 
 
@@ -78,21 +83,30 @@ def _job(composer: Composer) -> None:
         config = composer.replacing("recipe", "paths_alone").compose()
     examples = build_examples(config)
     section = {**config["estimator"], "checkpoint": config["checkpoint"] or "none"}
-    name, estimator = build_estimator(section, examples.source.system, "auto")
+    front_end = examples.source.front_end
+    load_front_end(front_end, config["checkpoint"])
+    name, estimator = build_estimator(section, examples.source.system, known_num_paths(config), examples.source.seed)
+    if not is_portable(estimator) or isinstance(front_end, nn.Module):
+        examples = replace(examples, varied=False)
     screening = Screening(**check_keys("screening", config["screening"], [each.name for each in fields(Screening)]))
-    if isinstance(estimator, Unfoldable):
-        estimator.screening = screening
+    for module in estimator.modules():
+        if isinstance(module, Estimator):
+            module.screening = screening
     calibrates = examples.recipe.objective == "calibration"
     calibrating = _start_calibration(estimator, examples, earlier is not None) if calibrates else None
-    if earlier is not None and isinstance(estimator, Unfoldable):
+    if earlier is not None:
         # Weights that a later release added are not in the run's optimiser, and stay as they start.
         added = added_weights(earlier, estimator)
         for parameter in (parameter for name, parameter in estimator.named_parameters() if name in added):
             parameter.requires_grad_(False)
-    if not isinstance(estimator, Unfoldable) or not any(each.requires_grad for each in estimator.parameters()):
-        raise InputError(f"{name} has nothing to learn; use estimator=dlomp_unfolded, and do not freeze every group.")
-    # This meets unfit input before anything is written.
-    validation_errors(estimator, [examples.training_group(0)], examples.recipe.objective)
+    modules = nn.ModuleList(each for each in (estimator, front_end) if isinstance(each, nn.Module))
+    if not any(each.requires_grad for each in modules.parameters()):
+        remedy = "use a module with parameters, such as estimator=dlomp_unfolded, and do not freeze every group"
+        raise InputError(f"{name} has nothing to learn; {remedy}.")
+    # This meets unfit input before anything is written, and gives lazy layers their shapes.
+    torch.manual_seed(examples.source.seed % 2**63)
+    validation_errors(estimator.eval(), [examples.training_group(0)], examples.recipe.objective, screening)
+    estimator.train()
 
     settings = dict(config["trainer"])
     check_count("trainer.max_epochs", settings.get("max_epochs"))
@@ -103,12 +117,12 @@ def _job(composer: Composer) -> None:
     if settings.get("accelerator") == "auto":
         settings["accelerator"] = build_device("auto").type
     folder = output_folder(config)
-    learnable = sum(each.numel() for each in estimator.parameters() if each.requires_grad)
+    learnable = sum(each.numel() for each in modules.parameters() if each.requires_grad)
     print(f"Training {learnable:,} parameters of {name}. To resume after a kill, add output_dir={folder}", flush=True)
 
     # Lightning takes seconds to import, which a wrong config should not wait for.
     from nf_torch.training.module import Unfolding
     from nf_torch.training.run import train
 
-    module = Unfolding(estimator, examples, _set_up(config), calibrating)
+    module = Unfolding(estimator, examples, _set_up(config), calibrating, screening)
     train(module, settings, folder, check_flag("overwrite", config["overwrite"]))

@@ -25,6 +25,25 @@ from nf_torch.unfolding.base import Estimator
 from nf_torch.unfolding.unrolled import Unrolled
 
 
+def _checked(name: str, estimate: Estimate, pilots: Pilots) -> Estimate:
+    shape = (*pilots.y.shape[:2], pilots.front_end.system.num_antennas)
+    if not isinstance(estimate, Estimate) or estimate.h.shape != shape or not estimate.h.is_complex():
+        raise InputError(f"{name} must return nf_torch.Estimate(h), with complex h of shape {list(shape)}.")
+    if not peak_amplitude(estimate.h).isfinite().all():
+        raise InputError(f"{name} returned NaN or infinity; make it return zeros where it has no estimate.")
+    return estimate
+
+
+def screened_estimate(name: str, module: nn.Module, pilots: Pilots, screening: Screening) -> Estimate:
+    """Run a user's `module` behind the screening. It gets a copy, so it cannot change what the next estimator sees."""
+
+    def run(part: Part) -> Estimate:
+        clean = part.pilots
+        return _checked(name, module(Screened(clean.y.clone(), clean.front_end, clean.noise_variance)), clean)
+
+    return screening.run(pilots, run, Needs())
+
+
 @dataclass(frozen=True)
 class Contender:
     """An estimator in a comparison.
@@ -54,27 +73,13 @@ class Contender:
         if isinstance(self.estimator, Estimator):
             return self.estimator(pilots)
         if isinstance(self.estimator, StoredEstimates):
-            return self._checked(Estimate(self.estimator(trials.start, trials.stop).h.to(pilots.y)), pilots)
-        return self.screening.run(pilots, self._outside, Needs())
-
-    def _outside(self, part: Part) -> Estimate:
-        """Code that is not ours gets a copy, so that it cannot change what the next estimator sees."""
-        pilots = part.pilots
-        return self._checked(
-            self.estimator(Screened(pilots.y.clone(), pilots.front_end, pilots.noise_variance)), pilots
-        )
+            stored = Estimate(self.estimator(trials.start, trials.stop).h.to(pilots.y))
+            return _checked(self.name, stored, pilots)
+        return screened_estimate(self.name, self.estimator, pilots, self.screening)
 
     def _followed(self, stage: Callable[[Pilots, Estimate], Estimate], pilots: Pilots, first: Estimate) -> Estimate:
         needs = Needs(all_measurements=False)
         return self.screening.run(pilots, lambda part: stage(part.pilots, first[part.trials]), needs)
-
-    def _checked(self, estimate: Estimate, pilots: Pilots) -> Estimate:
-        shape = (*pilots.y.shape[:2], pilots.front_end.system.num_antennas)
-        if not isinstance(estimate, Estimate) or estimate.h.shape != shape or not estimate.h.is_complex():
-            raise InputError(f"{self.name} must return nf_torch.Estimate(h), with complex h of shape {list(shape)}.")
-        if not peak_amplitude(estimate.h).isfinite().all():
-            raise InputError(f"{self.name} returned NaN or infinity; make it return zeros where it has no estimate.")
-        return estimate
 
     def timed(self, pilots: Pilots, trials: Trials) -> Iterator[tuple[str, Estimate, float]]:
         """Its name, estimate and seconds; then the same after refinement, and after the diffuse stage."""

@@ -1,12 +1,15 @@
 """Checkpoints that describe themselves. They hold tensors and plain values only, and no code is run to load one."""
 
+import contextlib
 import os
 import warnings
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from nf_torch.errors import InputError, InputWarning
 from nf_torch.estimators.coherent import CoherentDLOMP
@@ -16,11 +19,12 @@ from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.files.atomic import replacing
 from nf_torch.files.bundled import bundled
 from nf_torch.files.results import versions
+from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.system import System
 from nf_torch.unfolding.trained_range import TrainedRange, settings_of
 
 FORMAT = "nf_torch checkpoint"
-CHECKPOINT_FORMAT_VERSION = 2
+CHECKPOINT_FORMAT_VERSION = 3
 ADDED_IN_VERSION_2 = (
     "diffuse_stage.",
     "calibration.timing",
@@ -28,24 +32,47 @@ ADDED_IN_VERSION_2 = (
     "calibration.offsets",
 )
 KINDS: dict[str, Any] = {estimator.kind: estimator for estimator in (DLOMP, CoherentDLOMP)}
+# The kind of any other module. Its class is recorded for messages, and never imported.
+MODULE = "module"
 Checkpoint = dict[str, Any]
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def _weights(module: object) -> dict[str, Any]:
+    state = module.state_dict() if isinstance(module, nn.Module) else {}
+    return {name: each.detach().cpu().clone() if isinstance(each, Tensor) else each for name, each in state.items()}
+
+
+def _is_built_in(estimator: nn.Module) -> bool:
+    """Whether its kind and architecture alone rebuild it."""
+    return isinstance(estimator, Unfoldable) and type(estimator) in KINDS.values() and not estimator.users_parts()
 
 
 def describe(
-    estimator: Unfoldable, training: dict[str, Any], trained: TrainedRange, score: dict[str, Any]
+    estimator: nn.Module,
+    system: System,
+    training: dict[str, Any],
+    trained: TrainedRange,
+    score: dict[str, Any],
+    front_end: FrontEnd | None = None,
 ) -> Checkpoint:
-    """A checkpoint of `estimator`, which the `training` set-up brought to this `score`."""
+    """A checkpoint of `estimator` and of any learned `front_end`, which the `training` set-up brought to `score`."""
+    kind, architecture = MODULE, {}
+    if isinstance(estimator, Unfoldable) and estimator.mode == "unfolded":
+        kind, architecture = estimator.kind, dict(estimator.architecture)
     return {
         "format": FORMAT,
         "format_version": CHECKPOINT_FORMAT_VERSION,
-        "kind": estimator.kind,
-        "architecture": dict(estimator.architecture),
-        "system": asdict(estimator.system),
+        "kind": kind,
+        "module": None if kind != MODULE and _is_built_in(estimator) else type(estimator).__name__,
+        "architecture": architecture,
+        "system": asdict(system),
         "training": training,
         "trained_range": {name: list(limits) for name, limits in trained.limits.items()},
         "score": score,
         "versions": versions(),
-        "weights": {name: tensor.detach().cpu().clone() for name, tensor in estimator.state_dict().items()},
+        "weights": _weights(estimator),
+        "front_end": _weights(front_end),
     }
 
 
@@ -81,59 +108,110 @@ def read_checkpoint(source: str | os.PathLike[str]) -> Checkpoint:
     if isinstance(version, int) and version > CHECKPOINT_FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, from a newer nf_torch; upgrade to read it.")
     if (
-        version not in (1, 2)
-        or content.get("kind") not in list(KINDS)
+        version not in (1, 2, 3)
+        or content.get("kind") not in [*KINDS, MODULE]
+        or not isinstance(content.get("front_end", {}), dict)
         or not all(isinstance(content.get(p), dict) for p in parts)
     ):
         raise InputError(f"{path} is an incomplete checkpoint; copy it again, or train anew.")
     return content
 
 
-def added_weights(content: Checkpoint, estimator: Unfoldable) -> dict[str, Any]:
+def added_weights(content: Checkpoint, estimator: nn.Module) -> dict[str, Any]:
     """The weights of `estimator` that `content` predates: those of the parts that version 1 lacked."""
     weights = estimator.state_dict() if content["format_version"] == 1 else {}
     return {name: tensor for name, tensor in weights.items() if name.startswith(ADDED_IN_VERSION_2)}
 
 
+@overload
+def load_checkpoint(source: str | os.PathLike[str], *, into: Module) -> Module: ...
+@overload
 def load_checkpoint(
     source: str | os.PathLike[str], system: System | None = None, num_paths: PathCount = "auto", **settings: Any
-) -> Unfoldable:
+) -> Unfoldable: ...
+def load_checkpoint(
+    source: str | os.PathLike[str],
+    system: System | None = None,
+    num_paths: PathCount = "auto",
+    *,
+    into: nn.Module | None = None,
+    **settings: Any,
+) -> nn.Module:
     """The unfolded estimator that a checkpoint holds.
 
     Args:
-        source: A file, or "dlomp_unfolded" or "dlomp_coherent_unfolded" for the shipped weights.
+        source: A file, or an estimator's name for its shipped weights, such as "dlomp_coherent_unfolded".
         system: The system to estimate for. Default: the one it was trained on.
+        into: A module that you have built, which gets the weights and is returned. All but the two built-in unfolded
+            estimators need it, as no class is imported from a file. A `LearnedCombiner` gets the stored front end.
         settings: Arguments of the estimator's class, in place of the checkpoint's.
     """
     content = read_checkpoint(source)
-    trained = content["architecture"]
+    if into is not None and (not isinstance(into, nn.Module) or settings):
+        raise InputError("into takes a torch.nn.Module, and no further settings; build the module with those.")
+    if isinstance(into, FrontEnd):
+        if not content.get("front_end"):
+            raise InputError(f"The checkpoint {source} holds no front end; train one with front_end=learned.")
+        _load(into, content["front_end"], source, "holds a front end of another shape")
+        return into
+    if into is None and (content["kind"] == MODULE or content.get("module")):
+        raise InputError(f"{source} holds the weights of a {content.get('module')}; build one, and give it as into=.")
     try:
         trained_system = System(**content["system"])
-        estimator = KINDS[content["kind"]](
-            system or trained_system, num_paths, **{**trained, **settings, "mode": "unfolded"}
-        )
+        if into is None:
+            arguments = {**content["architecture"], **settings, "mode": "unfolded"}
+            into = KINDS[content["kind"]](system or trained_system, num_paths, **arguments)
     except TypeError as error:
         raise InputError(f"{source} does not fit its estimator ({error}); check the settings, or train anew.") from None
-    changed = [name for name, value in trained.items() if estimator.architecture[name] != value and name != "diffuse"]
-    difference = ", ".join(f"{name}={trained[name]}" for name in changed)
-    try:
-        estimator.load_state_dict(added_weights(content, estimator) | content["weights"])
-    except RuntimeError:
-        held = f"was trained with {difference}" if changed else "holds weights of another shape"
-        if trained.get("calibrated") and not changed:
-            held = f"calibrates an array of {content['system'].get('num_antennas')} antennas"
-        raise InputError(f"The checkpoint {source} {held}; use its settings, or train anew.") from None
-    if not all(tensor.isfinite().all() for tensor in estimator.state_dict().values()):
+    if isinstance(into, Unfoldable) and into.kind == content["kind"]:
+        _load_unfoldable(into, content, source)
+        # What the recorded range leaves out was as in the recorded system.
+        fixed = {name: (min(ends), max(ends)) for name, ends in settings_of(trained_system, 0).items()}
+        into.trained_range = TrainedRange(fixed | content["trained_range"])
+    else:
+        held = f"holds a {content.get('module') or content['kind']} whose weights do not fit this {type(into).__name__}"
+        _load(into, content["weights"], source, held)
+    return into
+
+
+def _load(module: nn.Module, weights: dict[str, Any], source: object, misfit: str) -> None:
+    """Every weight or none, so that a refusal leaves `module` as it was."""
+    own = module.state_dict()
+    tensors = {name: each for name, each in weights.items() if isinstance(each, Tensor)}
+    if not all(each.isfinite().all() for each in tensors.values()):
         raise InputError(f"The checkpoint {source} holds NaN or infinite weights; train anew.")
-    if changed:
-        warnings.warn(f"The checkpoint {source} was trained with {difference}.", InputWarning, stacklevel=2)
-    if (
-        isinstance(estimator, CoherentDLOMP)
-        and estimator.calibration
-        and (unseen := estimator.calibration.blind_spots())
-    ):
-        warnings.warn(unseen, InputWarning, stacklevel=2)
-    # What the recorded range leaves out was as in the recorded system.
-    fixed = {name: (min(ends), max(ends)) for name, ends in settings_of(trained_system, 0).items()}
-    estimator.trained_range = TrainedRange(fixed | content["trained_range"])
-    return estimator
+    before = {name: each.clone() for name, each in own.items() if isinstance(each, Tensor) and not is_lazy(each)}
+    try:
+        module.load_state_dict(weights)
+    except RuntimeError:
+        with contextlib.suppress(RuntimeError):
+            module.load_state_dict(before, strict=False)
+        remedy = "use its settings, or train anew from checkpoint=none"
+        raise InputError(f"The checkpoint {source} {misfit}; {remedy}.") from None
+
+
+def _load_unfoldable(estimator: Unfoldable, content: Checkpoint, source: object) -> None:
+    trained, weights = content["architecture"], added_weights(content, estimator) | content["weights"]
+    changed = [name for name, value in trained.items() if estimator.architecture.get(name) != value]
+    difference = ", ".join(f"{name}={trained[name]}" for name in changed if name != "diffuse")
+    held = f"was trained with {difference}" if difference else "holds weights of another shape"
+    if trained.get("calibrated") and not difference:
+        held = f"calibrates an array of {content['system'].get('num_antennas')} antennas"
+    untouched = {}
+    if not content.get("module") and not _is_built_in(estimator):
+        # A built-in estimator's weights also serve its subclasses, and a user's parts keep their own.
+        parts, groups = estimator.users_parts(), {"layers", *estimator.parameter_groups}
+        weights = {name: each for name, each in weights.items() if name.split(".")[0] not in parts}
+        untouched = {
+            name: each
+            for name, each in estimator.state_dict().items()
+            if name not in weights and name.split(".")[0] not in groups - set(parts)
+        }
+    _load(estimator, untouched | weights, source, held)
+    notes = [f"The checkpoint {source} was trained with {difference}."] if difference else []
+    if names := sorted({name.split(".")[0] for name in untouched}):
+        notes.append(f"The checkpoint {source} has no weights for your {', '.join(names)}, which stay as they are.")
+    if isinstance(estimator, CoherentDLOMP) and estimator.calibration:
+        notes.append(estimator.calibration.blind_spots() or "")
+    for note in filter(None, notes):
+        warnings.warn(note, InputWarning, stacklevel=3)

@@ -1,10 +1,12 @@
 """The examples to train and validate on. Each depends on the seed and its own index alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.points import Scenario
@@ -32,6 +34,7 @@ class Group:
         num_paths: What the estimator is told.
         snr_db: None for a file's own pilots.
         ideal: Whether the channels are known to be a few point paths.
+        observe: Simulates the pilots again, if the front end is being learned.
     """
 
     pilots: Pilots
@@ -39,6 +42,11 @@ class Group:
     num_paths: PathCount
     snr_db: float | None
     ideal: bool = True
+    observe: Callable[[], Pilots] | None = None
+
+    def current(self) -> "Group":
+        """The group behind the front end as it is now."""
+        return self if self.observe is None else replace(self, pilots=self.observe().to(self.pilots.y.device))
 
     @property
     def to_explain(self) -> Pilots:
@@ -55,11 +63,13 @@ class Examples:
 
     Attributes:
         num_paths: What estimators are told. None: the true count, or "auto" for a share of the groups.
+        varied: Whether the recipe varies the system and the scenario. If not, they are the source's in every group.
     """
 
     source: Source
     recipe: Recipe
     num_paths: PathCount | None = None
+    varied: bool = True
 
     def __post_init__(self) -> None:
         if not self._drawn and self.source.num_trials < 2:
@@ -77,6 +87,8 @@ class Examples:
 
     def _variant(self, subcarriers: int, paths: int, independent_gains: bool = False) -> Source:
         source = self.source
+        if not self.varied:
+            return source
         assert source.front_end is not None
         system = replace(source.system, num_subcarriers=subcarriers)
         scenario = source.origin
@@ -84,19 +96,24 @@ class Examples:
             scenario = replace(scenario, num_paths=paths, independent_gains=independent_gains)
         return replace(source, system=system, origin=scenario, front_end=source.front_end.on(system))
 
-    def _group(self, source: Source, start: int, stop: int, snr_db: float | None, told: PathCount) -> Group:
+    def _group(self, source: Source, start: int, stop: int, snr_db: float | None, num_paths: PathCount) -> Group:
         trials = source.trials(start, stop)
         snr_db = None if source.front_end is None else snr_db
         # A simulated calibration has the pilots alone, as a real one would.
         hidden = self._drawn and self.recipe.objective == "calibration"
         ideal = isinstance(source.origin, Scenario)
-        told = self.num_paths or (told if ideal else "auto")
-        pilots = source.pilots(trials, snr_db)
+        if isinstance(source.origin, Scenario) and num_paths != "auto":
+            num_paths = source.origin.num_paths
+        num_paths = self.num_paths or (num_paths if ideal else "auto")
+        observe = partial(source.pilots, trials, snr_db)
+        with torch.no_grad():
+            pilots = observe()
         if self._drawn:
             pilots = pilots.whitened()
         elif self.recipe.objective == "nmse":  # The screening leaves zeros out too, and they keep the loss finite.
             pilots = Pilots(pilots.y.nan_to_num(0, 0, 0), pilots.front_end, pilots.noise_variance, colour=pilots.colour)
-        return Group(pilots, None if hidden else trials.h, told, snr_db, ideal)
+        learned = isinstance(source.front_end, nn.Module)
+        return Group(pilots, None if hidden else trials.h, num_paths, snr_db, ideal, observe if learned else None)
 
     def training_group(self, index: int) -> Group:
         """The group with this index, counted over the whole run."""
@@ -107,13 +124,13 @@ class Examples:
             start = int(generator.integers(max(self._split - size, 0) + 1))
             source = replace(self.source, stream="training", seed=int(generator.integers(2**62)))  # Fresh noise.
             return self._group(source, start, min(start + size, self._split), snr_db, "auto")
-        if recipe.clustered_share and generator.random() < recipe.clustered_share:
+        if self.varied and recipe.clustered_share and generator.random() < recipe.clustered_share:
             source = replace(clustered.random_source(self.source, generator), stream="training")
             start, snr_db = index * size, generator.uniform(*clustered.SNR_DB)
             return self._group(source, start, start + min(recipe.clustered_group_size, size), snr_db, "auto")
         subcarriers, paths = (int(generator.choice(values)) for values in (recipe.num_subcarriers, recipe.num_paths))
         auto, independent = generator.random(2) < np.array([recipe.auto_share, recipe.independent_gains_share])
-        if recipe.energy_db is not None and generator.random() < FAINT_SHARE:
+        if self.varied and recipe.energy_db is not None and generator.random() < FAINT_SHARE:
             assert self.source.front_end is not None
             samples = subcarriers * self.source.front_end.num_measurements
             snr_db = generator.uniform(min(recipe.energy_db), max(recipe.energy_db)) - 10 * np.log10(samples / paths)
@@ -142,10 +159,10 @@ class Examples:
             return [self._group(source, self._split, source.num_trials, snr_db, "auto") for snr_db in snrs]
         groups = [
             self._group(replace(self._variant(m, paths), stream="validation"), 0, recipe.validation_trials, snr, paths)
-            for m, paths in recipe.validation_cases
+            for m, paths in recipe.validation_cases[: None if self.varied else 1]
             for snr in recipe.validation_snr_db
         ]
-        for source in clustered.validation_sources(self.source) if recipe.clustered_share else ():
+        for source in clustered.validation_sources(self.source) if self.varied and recipe.clustered_share else ():
             source, trials = replace(source, stream="validation"), max(1, recipe.validation_trials // 4)
             groups += [self._group(source, 0, trials, snr, "auto") for snr in clustered.VALIDATION_SNR_DB]
         return groups
@@ -156,7 +173,7 @@ class Examples:
         seen = settings_of(source.system, source.pilots(source.trials(0, 1), 0).front_end.num_measurements)
         if source.front_end is not None:
             seen["snr_db"] = list(recipe.snr_db)
-        if self._drawn:
+        if self._drawn and self.varied:
             seen |= {"num_subcarriers": list(recipe.num_subcarriers), "num_paths": list(recipe.num_paths)}
             for name, values in clustered.covered(source.system).items() if recipe.clustered_share else ():
                 seen[name] += values

@@ -1,26 +1,24 @@
 """What training minimises. Each group counts in dB, so that no SNR swamps the others."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from nf_torch.errors import InputError
 from nf_torch.estimators.coherent import CoherentDLOMP
-from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.evaluation.metrics import nmse
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
+from nf_torch.screening.stage import Screening
 from nf_torch.tensors import energy
+from nf_torch.training import hooks
 from nf_torch.training.examples import Group
 
 FLOOR = 1e-10
 # While calibrating, the array's errors are taken to be up to this share of the received power.
 ERROR_SHARE = 0.08
 TRAINING_PATHS = 5
-
-Errors = Callable[[Unfoldable, Group], Tensor]
-"""Gives a relative squared error for each trial of a group."""
 
 
 def _present(errors: Tensor) -> Tensor:
@@ -29,11 +27,11 @@ def _present(errors: Tensor) -> Tensor:
     return errors + FLOOR if len(errors) else errors.new_ones(1)
 
 
-def channel_errors(estimator: Unfoldable, group: Group) -> Tensor:
-    """The NMSE."""
+def channel_errors(estimator: nn.Module, group: Group, screening: Screening) -> Tensor:
+    """The NMSE of each trial."""
     if group.h is None:
         raise InputError("The data file has no true channels h; add them, or use experiment=calibration.")
-    return _present(nmse(estimator.view(group.pilots.front_end.system, group.num_paths)(group.pilots).h, group.h))
+    return _present(nmse(hooks.estimate(estimator, group.pilots, group.num_paths, screening).h, group.h))
 
 
 def _after_quick_search(estimator: CoherentDLOMP, group: Group) -> Estimate:
@@ -44,19 +42,22 @@ def _after_quick_search(estimator: CoherentDLOMP, group: Group) -> Estimate:
     return search(group.pilots)
 
 
-def training_loss(estimator: Unfoldable, group: Group, objective: str) -> Tensor:
+def training_loss(estimator: nn.Module, group: Group, objective: str, screening: Screening) -> Tensor:
     """One group's `loss_db`. For the coherent estimator, also the dB by which `predicted_nmse` is off."""
-    if objective != "nmse" or not isinstance(estimator, CoherentDLOMP) or group.h is None:
-        return loss_db(OBJECTIVES[objective](estimator, group))
+    group = group.current()
+    if objective != "nmse" or type(estimator) is not CoherentDLOMP or group.h is None:
+        return loss_db(OBJECTIVES[objective](estimator, group, screening))
     # Real channels teach the diffuse stage, and ideal ones the layers before it.
-    quick = estimator.diffuse and not group.ideal
-    system = group.pilots.front_end.system
-    estimate = _after_quick_search(estimator, group) if quick else estimator.view(system, group.num_paths)(group.pilots)
+    if estimator.diffuse and not group.ideal:
+        estimate = _after_quick_search(estimator, group)
+    else:
+        estimate = hooks.estimate(estimator, group.pilots, group.num_paths, screening)
     assert estimate.predicted_nmse is not None
     errors = nmse(estimate.h, group.h)
     present = ~errors.isnan() & (estimate.predicted_nmse > 0)
     miss = (estimate.predicted_nmse[present] / (errors.detach()[present] + FLOOR)).log10().abs()
-    return loss_db(_present(errors)) + 10 * miss.sum() / max(len(miss), 1)
+    # The prediction must not pull on a learned front end.
+    return loss_db(_present(errors)) + (group.observe is None) * 10 * miss.sum() / max(len(miss), 1)
 
 
 @torch.no_grad()
@@ -74,7 +75,7 @@ def few_paths(estimator: CoherentDLOMP, pilots: Pilots) -> Estimate:
     return search.with_calibration(first, pilots)
 
 
-def calibration_errors(estimator: Unfoldable, group: Group) -> Tensor:
+def calibration_errors(estimator: nn.Module, group: Group, screening: Screening) -> Tensor:
     """The share of the screened pilots, or of any true channels, that `few_paths` leave unexplained."""
     assert isinstance(estimator, CoherentDLOMP)
     errors = []
@@ -88,7 +89,7 @@ def calibration_errors(estimator: Unfoldable, group: Group) -> Tensor:
     return _present(torch.cat(errors))
 
 
-OBJECTIVES: dict[str, Errors] = {"nmse": channel_errors, "calibration": calibration_errors}
+OBJECTIVES = {"nmse": channel_errors, "calibration": calibration_errors}
 
 
 def loss_db(errors: Tensor) -> Tensor:
@@ -101,6 +102,9 @@ def loss_db(errors: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def validation_errors(estimator: Unfoldable, groups: Sequence[Group], objective: str = "nmse") -> list[float]:
+def validation_errors(
+    estimator: nn.Module, groups: Sequence[Group], objective: str = "nmse", screening: Screening | None = None
+) -> list[float]:
     """Each group's mean error in dB. Their mean is the score that a checkpoint records."""
-    return [10 * float(OBJECTIVES[objective](estimator, group).mean().log10()) for group in groups]
+    errors = (OBJECTIVES[objective](estimator, group.current(), screening or Screening()) for group in groups)
+    return [10 * float(each.mean().log10()) for each in errors]

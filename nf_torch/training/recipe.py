@@ -29,6 +29,7 @@ class Recipe:
     energy_db: Sequence[float] | None = None
     clustered_share: float = 0.0
     clustered_group_size: int = 16
+    front_end_learning_rate: float = 0.05
 
     def __post_init__(self) -> None:
         check_choice("training.objective", self.objective, ("nmse", "calibration"))
@@ -43,7 +44,7 @@ class Recipe:
             "validation_trials",
         ):
             check_count(f"training.{name}", getattr(self, name))
-        for name in ("learning_rate", "network_learning_rate"):
+        for name in ("learning_rate", "network_learning_rate", "front_end_learning_rate"):
             check_positive(f"training.{name}", getattr(self, name))
         for name in ("auto_share", "independent_gains_share", "clustered_share"):
             if not 0 <= check_number(f"training.{name}", getattr(self, name)) <= 1:

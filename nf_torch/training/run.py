@@ -36,10 +36,11 @@ class Checkpoints(Checkpoint):
     """After each epoch, writes best.ckpt if the score has improved, and last.ckpt, which can resume."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.best = folder, math.inf
+        self.folder, self.best, self.has_written = folder, math.inf, False
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        if trainer.global_step % module.examples.recipe.steps_per_epoch:  # Cut short by max_steps, and not validated.
+        cut_short = trainer.global_step % module.examples.recipe.steps_per_epoch  # By max_steps, and not validated.
+        if cut_short or getattr(trainer, "fast_dev_run", False):
             return
         checkpoint = module.checkpoint()
         score = checkpoint["score"]
@@ -49,11 +50,13 @@ class Checkpoints(Checkpoint):
             if trainer.is_global_zero:
                 write_checkpoint(module.fallback() or checkpoint, self.folder / "best.ckpt")
         trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+        self.has_written = True
         rival = "classical" if module.calibrating is None else "before calibration"
+        beside = "" if score["classical_db"] is None else f", {rival} {score['classical_db']:.2f} dB"
         improved &= module.calibrating is None or score["validation_db"] < score["classical_db"]
         trainer.print(
-            f"Epoch {trainer.current_epoch + 1}/{trainer.max_epochs}: validation {score['validation_db']:.2f} dB, "
-            f"{rival} {score['classical_db']:.2f} dB{' (best)' * improved}",
+            f"Epoch {trainer.current_epoch + 1}/{trainer.max_epochs}: validation {score['validation_db']:.2f} dB"
+            f"{beside}{' (best)' * improved}",
             flush=True,
         )
 
@@ -108,14 +111,14 @@ def train(module: Unfolding, settings: dict[str, Any], folder: Path, overwrite: 
         warnings.filterwarnings("ignore", category=ScreeningWarning)
     earlier = None if overwrite and not _is_own_run(folder) else _earlier_run(folder, module.set_up)
     data, events = ChannelData(module.examples), folder / "tensorboard"
-    recipe = module.examples.recipe
+    recipe, checkpoints = module.examples.recipe, Checkpoints(folder)
     stopping = EarlyStopping(MONITOR, patience=recipe.patience, strict=False, check_on_train_epoch_end=True)
     try:
         timers = [] if settings.get("max_time") is None else [EpochTimer(settings["max_time"])]
         trainer = EpochTrainer(
             **{key: value for key, value in settings.items() if key != "max_time"},
             logger=TensorBoardLogger(events, name="unfolded", version="", default_hp_metric=False),
-            callbacks=[Board(events, data.validation), *timers, stopping, Checkpoints(folder)],
+            callbacks=[Board(events, data.validation), *timers, stopping, checkpoints],
             plugins=[AtomicIO()],
             # Under Slurm, Lightning would load any hpc_ckpt_* that it finds here, so it is not the output folder.
             default_root_dir=events,
@@ -134,10 +137,16 @@ def train(module: Unfolding, settings: dict[str, Any], folder: Path, overwrite: 
             return
         if trainer.is_global_zero:
             print(f"Resuming after epoch {epochs}.", flush=True)
-    elif trainer.is_global_zero:
+    elif trainer.is_global_zero and not settings.get("fast_dev_run"):
         for stale in [*events.glob("unfolded/events.out.*"), *events.glob("classical/events.out.*")]:
             stale.unlink()
     trainer.fit(module, data, ckpt_path=None if earlier is None else folder / "last.ckpt", weights_only=True)
+    if not checkpoints.has_written:
+        trainer.print(
+            f"No checkpoint was written, as the run ended before a whole epoch of {recipe.steps_per_epoch} steps; "
+            "lower training.steps_per_epoch, or remove max_steps and fast_dev_run."
+        )
+        return
     if timers and not stopping.stopped_epoch and trainer.current_epoch < settings["max_epochs"]:
         trainer.print(f"Stopped by trainer.max_time after epoch {trainer.current_epoch}; the same output_dir resumes.")
     if module.calibrating is not None and trainer.is_global_zero and (folder / "best.ckpt").exists():
