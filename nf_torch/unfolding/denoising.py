@@ -1,7 +1,8 @@
 """How an iteration calls a denoiser: at unit power, and with its divergence where that is asked for."""
 
+import contextlib
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -76,6 +77,25 @@ def probed_divergence(denoiser: Denoiser, noisy: Tensor, variance: Tensor, clean
     return (probe.conj() * change).real.mean((1, 2), keepdim=True) / step
 
 
+def _random_states(device: torch.device) -> dict[torch.Generator, Tensor]:
+    """The states of the generators that dropout on `device` may draw from."""
+    on_gpu = [torch.cuda.default_generators[device.index]] if device.type == "cuda" else []
+    return {generator: generator.get_state() for generator in (torch.default_generator, *on_gpu)}
+
+
+@contextlib.contextmanager
+def _replaying(states: dict[torch.Generator, Tensor]) -> Iterator[None]:
+    """Draw again what was drawn from these `states`, then go on as if nothing had been drawn."""
+    present = {generator: generator.get_state() for generator in states}
+    try:
+        for generator, state in states.items():
+            generator.set_state(state)
+        yield
+    finally:
+        for generator, state in present.items():
+            generator.set_state(state)
+
+
 class Denoise:
     """One layer's denoiser, as its iteration calls it. Tensors are shaped as the problem's x and `noise`.
 
@@ -90,14 +110,15 @@ class Denoise:
         self.problem, self.depth, self.memory, self._order = problem, depth, memory, listed.line_order
         self.unexplained: Tensor | None = None
         self._last: tuple[Tensor, Tensor, Denoised] | None = None
+        self._states: dict[torch.Generator, Tensor] = {}
 
     def __call__(self, noisy: Tensor, variance: Tensor) -> Tensor:
         """The clean x."""
         if isinstance(self.denoiser, ArrayDenoiser):
             answer = self.denoiser.in_layer(noisy, variance, self)
         else:
-            with torch.random.fork_rng(devices=[]):  # A probe's pass then draws the same dropout.
-                answer = Denoised(self._at_unit_power(noisy, variance))
+            self._states = _random_states(noisy.device)
+            answer = Denoised(self._at_unit_power(noisy, variance))
         self._last = noisy, variance, answer
         return answer.clean
 
@@ -108,8 +129,11 @@ class Denoise:
             return answer.divergence
         if (own := getattr(self.denoiser, "divergence", None)) is not None:
             given = torch.as_tensor(own(*self._inputs(noisy, variance))).real.to(variance)
+            if given.ndim and len(given) not in (1, len(noisy)):
+                raise InputError(f"The denoiser's divergence is {list(given.shape)}; give [{len(noisy)}], one a trial.")
             return given.reshape(len(given) if given.ndim else 1, -1).mean(1)[:, None, None].expand_as(variance)
-        return probed_divergence(self._at_unit_power, noisy, variance, answer.clean).clamp_min(0)
+        with _replaying(self._states):  # The probe's pass must draw the same dropout.
+            return probed_divergence(self._at_unit_power, noisy, variance, answer.clean).clamp_min(0)
 
     @torch.no_grad()
     def error(self) -> Tensor:

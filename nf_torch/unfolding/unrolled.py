@@ -173,9 +173,14 @@ class Unrolled(Estimator):
         """Run the layers from x = 0."""
         if isinstance(first := self.denoiser_of(0), ArrayDenoiser):
             problem = first.domain(problem)
-        x, state, denoise = problem.zeros(), None, None
+        x, state = problem.zeros(), None
+        denoise: Denoise | None = None
         for depth, layer in enumerate(self.layers if len(x) else ()):
             memory = None if denoise is None else denoise.remembered()
             denoise = Denoise(self.denoiser_of(depth), problem, self.system, depth, memory)
-            x, state = layer(problem, x, state, denoise)
+            match layer(problem, x, state, denoise):
+                case (Tensor() as new, state) if new.shape == x.shape:
+                    x = new
+                case _:
+                    raise InputError(f"An iteration must return x and a state, with x of the shape {list(x.shape)}.")
         return Solution(problem, x, state, denoise)

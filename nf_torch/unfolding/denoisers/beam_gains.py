@@ -9,7 +9,7 @@ from nf_torch.fitting.observation import Observation
 from nf_torch.physics.architectures import FullArray
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
-from nf_torch.tensors import power, scaled
+from nf_torch.tensors import power, safe_divisor, scaled
 from nf_torch.unfolding.denoisers.angle_delay import as_listed
 from nf_torch.unfolding.denoisers.gain_network import GainNetwork
 from nf_torch.unfolding.denoisers.taps import BEAM_OVERSAMPLING, TapProblem
@@ -31,6 +31,12 @@ def _smoothed(values: Tensor) -> Tensor:
     for shift in (1, 2, 3, 4):
         total = total[..., shift:] + total[..., :-shift]
     return total / 16
+
+
+def error_level(noisy: Tensor, variance: Tensor) -> Tensor:
+    """[trials, 1, 1]: the mean `variance`, but no less than the rounding of `noisy`, and never zero."""
+    rounding = torch.finfo(noisy.dtype).eps ** 2 * power(noisy.detach()).mean((1, 2), keepdim=True)
+    return safe_divisor(torch.maximum(variance.expand_as(noisy.real).mean((1, 2), keepdim=True), rounding))
 
 
 class BeamGains(ArrayDenoiser):
@@ -55,7 +61,7 @@ class BeamGains(ArrayDenoiser):
         self.network = GainNetwork(*sizes) if check_flag("learned", learned) else None
 
     def forward(self, noisy: Tensor, variance: Tensor) -> Tensor:
-        level = variance.detach().expand_as(noisy.real).mean((1, 2))
+        level = error_level(noisy, variance).detach().flatten()
         observation = Observation.of(self.system, Pilots(noisy, FullArray(self.system), level))
         taps = self.domain(Problem.of(observation, observation.y))
         clean = taps.signal

@@ -13,7 +13,7 @@ from nf_torch.errors import check_flag
 from nf_torch.physics.system import System
 from nf_torch.tensors import power
 from nf_torch.unfolding.denoisers.angle_delay import as_listed, in_order
-from nf_torch.unfolding.denoisers.beam_gains import BeamGains
+from nf_torch.unfolding.denoisers.beam_gains import BeamGains, error_level
 from nf_torch.unfolding.denoisers.sectors import sectors_of
 from nf_torch.unfolding.denoisers.taps import BEAM_OVERSAMPLING
 from nf_torch.unfolding.denoising import ArrayDenoiser
@@ -107,7 +107,7 @@ class SubspaceGains(ArrayDenoiser):
         self.network = subspace_network() if check_flag("learned", learned) else None
 
     def forward(self, noisy: Tensor, variance: Tensor) -> Tensor:
-        system, deviation = self.system.in_order, variance.expand_as(noisy.real).mean((1, 2), keepdim=True).sqrt()
+        system, deviation = self.system.in_order, error_level(noisy, variance).sqrt()
         white = in_order(self.system, noisy) / deviation
         first = BeamGains(system)(white, torch.ones_like(deviation))
         axes = strongest_components(first, white)
