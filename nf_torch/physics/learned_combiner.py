@@ -33,8 +33,8 @@ class LearnedCombiner(FrontEnd, nn.Module):
         turns = torch.rand(num_measurements, system.num_antennas, generator=torch.Generator().manual_seed(0))
         self.system, self.has_two_subarrays, self.phases = system, False, nn.Parameter(2 * math.pi * turns)
 
-    @property
-    def operator(self) -> Operator:  # type: ignore[override]
+    @property  # type: ignore[misc]
+    def operator(self) -> Operator:
         count = self.system.num_antennas
         return Combiner(count, torch.arange(count)[None], True, phasor(self.phases)[None] / math.sqrt(count))
 
