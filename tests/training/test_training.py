@@ -1,3 +1,4 @@
+from nf_torch.cli.contenders import build_estimator
 import os
 import signal
 import socket
@@ -125,14 +126,16 @@ def test_a_wrong_config_gets_one_line(train, argument, message):
 @pytest.mark.parametrize("path", sorted((ROOT / "checkpoints").glob("*.ckpt")), ids=lambda path: path.stem)
 def test_a_shipped_checkpoint_reproduces_its_score(path):
     checkpoint = torch.load(path, weights_only=True)
-    estimator = nf.load_checkpoint(path.stem)
+    _, estimator = build_estimator(checkpoint["training"]["estimator"], nf.System(), "auto")
     errors = validation_errors(estimator, build_examples(checkpoint["training"]).validation_groups())
     assert fmean(errors) == pytest.approx(checkpoint["score"]["validation_db"], abs=0.05)
-    assert fmean(errors) < checkpoint["score"]["classical_db"] - 0.3
+    _, untrained = build_estimator(checkpoint["training"]["estimator"] | {"checkpoint": "none"}, nf.System(), "auto")
+    groups = build_examples(checkpoint["training"]).validation_groups
+    assert fmean(errors) < (checkpoint["score"]["classical_db"] or fmean(validation_errors(untrained, groups()))) - 0.3
     assert path.stat().st_size < 2**20 and sum(each.numel() for each in estimator.parameters()) < 30_000
 
 
-@pytest.mark.parametrize("name", ["dlomp_unfolded", "dlomp_coherent_unfolded"])
+@pytest.mark.parametrize("name", ["dlomp_unfolded", "dlomp_coherent_unfolded", "lista", "ldamp", "oamp_net"])
 def test_the_default_set_up_is_the_one_that_made_the_shipped_weights(command, name):
     config = yaml.safe_load(command(main, "--cfg=job", "--resolve", f"estimator={name}").out)
     recorded = torch.load(ROOT / "checkpoints" / f"{name}.ckpt", weights_only=True)["training"]
