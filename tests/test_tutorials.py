@@ -1,5 +1,6 @@
 """Runs the code of docs/tutorials/ as it stands there, and checks what each page prints and claims."""
 
+import importlib
 import re
 import shlex
 import warnings
@@ -7,11 +8,15 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import nf_torch as nf
 
 TUTORIALS = Path(__file__).parents[1] / "docs" / "tutorials"
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+FILE = re.compile(r"# (\S+\.(?:py|yaml))\n")
+PROGRAMS = {"nf-train": "train", "nf-evaluate": "evaluate"}
 NUMBER = re.compile(r"[-+]?\d+(?:\.(\d+))?")
 
 
@@ -25,30 +30,39 @@ def assert_same_output(printed, shown):
 
 @pytest.fixture
 def tutorial(command, capsys):
-    """Runs a page in an empty folder. Returns its variables, and in `warned` the package's warnings by block."""
+    """Runs a page in an empty folder. A block that starts with a file's name in a comment is saved as that file.
 
-    def train(line):
-        from nf_torch.cli.train import main
+    Returns its variables, in `warned` the package's warnings by block, and in `ran` what its commands gave.
+    """
 
+    def shell(line):
         program, *arguments = shlex.split(line.replace("\\\n", " "))
+        if program == "tensorboard":
+            assert arguments[0] == "--logdir"
+            return sorted(Path(arguments[1]).rglob("events.out.*"))
+        main = importlib.import_module(f"nf_torch.cli.{PROGRAMS[program]}").main
         (output,) = (argument for argument in arguments if argument.startswith("output_dir="))
         arguments.remove(output)
-        run = command(main, *arguments, folder=output.removeprefix("output_dir="))
-        assert program == "nf-train" and run.code == 0, run.code
+        run = command(main, *arguments, folder=Path(output.removeprefix("output_dir=")))
+        assert run.code == 0, run.code
+        return run
 
     def run(name):
-        variables, warned = {"__name__": "tutorial"}, []
+        variables, warned, ran = {"__name__": "tutorial"}, [], []
         for language, text in BLOCK.findall((TUTORIALS / name).read_text("utf-8")):
             if language == "text":
                 assert_same_output(capsys.readouterr().out, text)
             elif language == "sh":
-                train(text)
+                ran.append(shell(text))
+            elif file := FILE.match(text):
+                Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
+                Path(file[1]).write_text(text, "utf-8")
             else:
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always")
                     exec(compile(text, name, "exec"), variables)
                 warned.append(" ".join(str(each.message) for each in caught if each.category.__module__[:3] == "nf_"))
-        return SimpleNamespace(**variables, warned=warned)
+        return SimpleNamespace(**variables, warned=warned, ran=ran)
 
     return run
 
@@ -85,12 +99,19 @@ def test_your_own_recording(tutorial):
 
 
 def test_your_own_method(tutorial):
-    page = tutorial("own_method.md")
-    difference = page.difference
-    assert all(1.5 < difference[name] < 2.5 for name in ("least squares", "LMMSE"))
-    assert abs(page.nmse["LMMSE"] - page.nmse["least squares"]) < 0.5
-    assert difference["ours, trained"] < difference["ours, classical"] < 0
-    assert all(abs(difference[name]) > page.interval[name] for name in difference if name != "yours")
+    training, comparison, events = tutorial("own_method.md").ran
+    rows = comparison.rows
+    nmse = {name: row["nmse_db"] for name, row in rows.items()}
+    table = re.findall(r"^\| `(\w+)` \| −([\d.]+) \|", (TUTORIALS / "own_method.md").read_text("utf-8"), re.MULTILINE)
+    assert nmse == pytest.approx({name: -float(value) for name, value in table}, abs=0.5)
+    assert "Training 50 parameters" in training.out
+    assert torch.load(training.folder / "last.ckpt", weights_only=True)["score"]["steps"] == 60
+    assert nmse["dlomp_coherent"] < nmse["mine"] < nmse["ls"] - 5
+    assert nmse["untrained"] == pytest.approx(nmse["ls"], abs=0.5)
+    assert all(row["gap_db_low"] * row["gap_db_high"] > 0 for name, row in rows.items() if name != "mine")
 
-    faint = nf.Pilots(page.pilots.y * 1e-6, page.pilots.front_end)
-    assert nf.nmse_db(page.yours(faint).h * 1e6, page.yours(page.pilots).h) < -80
+    tags = [EventAccumulator(str(path)).Reload().Tags() for path in events if training.folder in path.parents]
+    scalars = {tag for each in tags for tag in each["scalars"]}
+    assert {"training/loss_db", "nmse_db_after_layer/3", "step/layer 1"} <= scalars
+    assert "nmse_db_by_snr_real_channels/+10 dB" in scalars
+    assert any("errors" in each["images"] for each in tags)

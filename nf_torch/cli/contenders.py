@@ -8,7 +8,7 @@ from torch import nn
 
 from nf_torch.cli.build import build_front_end, instantiate, known_num_paths
 from nf_torch.cli.config import Config, as_list, check_keys, group_option
-from nf_torch.cli.weights import UNFOLDED, learns, load_front_end, with_weights
+from nf_torch.cli.weights import UNFOLDED, load_front_end, with_weights
 from nf_torch.errors import InputError, InputWarning, check_choice, check_flag, check_positive
 from nf_torch.estimators.baselines.least_squares import GenieLS
 from nf_torch.estimators.baselines.lmmse import LMMSE
@@ -18,8 +18,9 @@ from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.evaluation.contender import Contender
 from nf_torch.evaluation.cross_fitting import CrossFitted
 from nf_torch.evaluation.sources import Source
-from nf_torch.files.checkpoint import MODULE, load_checkpoint, read_checkpoint
+from nf_torch.files.checkpoint import MODULE, learns, load_checkpoint, read_checkpoint
 from nf_torch.files.estimates import StoredEstimates
+from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.system import System
 from nf_torch.screening.stage import Screening
 from nf_torch.training.hooks import classical_twin
@@ -60,17 +61,35 @@ def _sections(config: Config) -> list[Config]:
     return sections
 
 
+def _own_front_end(section: Config, config: Config, source: Source) -> FrontEnd | None:
+    """The front end that an estimator's section names in place of the run's."""
+    if section.get("front_end") is None:
+        return None
+    own = group_option("front_end", section["front_end"], config)
+    if "num_measurements" in own and source.front_end is not None:
+        own["num_measurements"] = source.front_end.num_measurements
+    return build_front_end(own, source.system)
+
+
+def _with_phases(front_end: FrontEnd | None, checkpoint: object) -> bool:
+    """`load_front_end`, with a warning if a learned one stays untrained."""
+    loaded = load_front_end(front_end, checkpoint)
+    if isinstance(front_end, nn.Module) and not loaded:
+        message = "The learned front end has its random first phases; give the checkpoint= that train.py wrote for it."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return loaded
+
+
 def _with_checkpoint(config: Config, sections: list[Config], source: Source) -> None:
     """Hand the config's `checkpoint` to the estimator that it was trained as, and to a learned front end."""
     checkpoint = config["checkpoint"]
-    has_front_end = load_front_end(source.front_end, checkpoint)
-    if isinstance(source.front_end, nn.Module) and not has_front_end:
-        message = "The learned front end has its random first phases; give the checkpoint= that train.py wrote for it."
-        warnings.warn(message, InputWarning, stacklevel=2)
-    if checkpoint is None:
-        return
-    content = None if checkpoint == "none" else read_checkpoint(str(checkpoint))
-    if content is not None and not content["weights"]:  # Only the front end was trained.
+    content = None if checkpoint in (None, "none") else read_checkpoint(str(checkpoint))
+    front_end_alone = content is not None and not content["weights"]
+    front_ends = (source.front_end, *(_own_front_end(each, config, source) for each in sections if front_end_alone))
+    if front_end_alone and not any(isinstance(each, nn.Module) for each in front_ends):
+        raise InputError(f"The checkpoint {checkpoint} holds a combiner alone; simulate pilots with front_end=learned.")
+    has_front_end = _with_phases(source.front_end, checkpoint)
+    if checkpoint is None or front_end_alone:
         return
     trained_as = content and content["training"].get("estimator", {}).get("name")
     untrained = [{key: value for key, value in each.items() if key != "front_end"} for each in sections]
@@ -93,14 +112,10 @@ def _with_checkpoint(config: Config, sections: list[Config], source: Source) -> 
 
 
 def _contender(section: Config, config: Config, source: Source) -> Contender:
-    front_end = None
-    if (choice := section.pop("front_end", None)) is not None:
-        own = group_option("front_end", choice, config)
-        if "num_measurements" in own and source.front_end is not None:
-            own["num_measurements"] = source.front_end.num_measurements
-        front_end = build_front_end(own, source.system)
-        if isinstance(front_end, nn.Module):
-            load_front_end(front_end, section.get("checkpoint"))
+    front_end = _own_front_end(section, config, source)
+    section.pop("front_end", None)
+    if isinstance(front_end, nn.Module):
+        _with_phases(front_end, section.get("checkpoint") or config["checkpoint"])
     name, estimator = build_estimator(section, source.system, known_num_paths(config))
     return Contender(name, CrossFitted(estimator, source) if isinstance(estimator, LMMSE) else estimator, front_end)
 

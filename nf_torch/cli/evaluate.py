@@ -36,8 +36,9 @@ def _job(processes: Processes, composer: Composer) -> None:
 def _check_fit(config: Config, source: Source, data: DataSet) -> None:
     """Diagnose the file as the main estimator sees it, which is through its calibration if it has one."""
     if config["estimator"].get("mode") == "unfolded":
+        baselines = config["baselines"] if config["checkpoint"] else []  # The checkpoint may be a baseline's.
         with warnings.catch_warnings(action="ignore", category=InputWarning):  # The run itself gives them.
-            estimator = build_contenders(config | {"baselines": [], "estimates": {}}, source)[0].estimator
+            estimator = build_contenders(config | {"baselines": baselines, "estimates": {}}, source)[0].estimator
         if isinstance(estimator, CoherentDLOMP):
             data = replace(data, _options=replace(data._options, calibration=estimator.calibration))
     data.check_fit()

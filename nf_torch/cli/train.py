@@ -16,7 +16,7 @@ from nf_torch.cli.weights import load_front_end
 from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent import CoherentDLOMP
-from nf_torch.files.checkpoint import Checkpoint, added_weights, read_checkpoint
+from nf_torch.files.checkpoint import Checkpoint, added_weights, learns, read_checkpoint
 from nf_torch.screening.stage import Screening
 from nf_torch.training.calibration import Calibrating
 from nf_torch.training.examples import Examples
@@ -84,7 +84,9 @@ def _job(composer: Composer) -> None:
     examples = build_examples(config)
     section = {**config["estimator"], "checkpoint": config["checkpoint"] or "none"}
     front_end = examples.source.front_end
-    load_front_end(front_end, config["checkpoint"])
+    has_front_end = load_front_end(front_end, config["checkpoint"])
+    if has_front_end and not read_checkpoint(str(config["checkpoint"]))["weights"]:
+        section["checkpoint"] = "none"
     name, estimator = build_estimator(section, examples.source.system, known_num_paths(config), examples.source.seed)
     if not is_portable(estimator) or isinstance(front_end, nn.Module):
         examples = replace(examples, varied=False)
@@ -103,6 +105,8 @@ def _job(composer: Composer) -> None:
     if not any(each.requires_grad for each in modules.parameters()):
         remedy = "use a module with parameters, such as estimator=dlomp_unfolded, and do not freeze every group"
         raise InputError(f"{name} has nothing to learn; {remedy}.")
+    if section["checkpoint"] != "none" and not learns(estimator) and not has_front_end:
+        raise InputError(f"The checkpoint {config['checkpoint']} has no combiner, and {name} no weights; omit it.")
     # This meets unfit input before anything is written, and gives lazy layers their shapes.
     torch.manual_seed(examples.source.seed % 2**63)
     validation_errors(estimator.eval(), [examples.training_group(0)], examples.recipe.objective, screening)

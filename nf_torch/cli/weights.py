@@ -15,13 +15,6 @@ from nf_torch.physics.front_end import FrontEnd
 UNFOLDED = "_unfolded"
 
 
-def learns(module: nn.Module) -> bool:
-    """Whether a checkpoint can set anything in `module`."""
-    if isinstance(module, Unfoldable) and module.mode == "classical":
-        return any(each.requires_grad for each in module.parameters())
-    return bool(module.state_dict())
-
-
 def with_weights(
     estimator: nn.Module, settings: Config, checkpoint: str | None, build: Callable[[Config], nn.Module]
 ) -> nn.Module:

@@ -38,6 +38,13 @@ Checkpoint = dict[str, Any]
 Module = TypeVar("Module", bound=nn.Module)
 
 
+def learns(module: nn.Module) -> bool:
+    """Whether a checkpoint can set anything in `module`."""
+    if isinstance(module, Unfoldable) and module.mode == "classical":
+        return any(each.requires_grad for each in module.parameters())
+    return bool(module.state_dict())
+
+
 def _weights(module: object) -> dict[str, Any]:
     state = module.state_dict() if isinstance(module, nn.Module) else {}
     return {name: each.detach().cpu().clone() if isinstance(each, Tensor) else each for name, each in state.items()}
@@ -71,7 +78,7 @@ def describe(
         "trained_range": {name: list(limits) for name, limits in trained.limits.items()},
         "score": score,
         "versions": versions(),
-        "weights": _weights(estimator),
+        "weights": _weights(estimator) if kind != MODULE or learns(estimator) else {},
         "front_end": _weights(front_end),
     }
 
@@ -197,6 +204,9 @@ def _load_unfoldable(estimator: Unfoldable, content: Checkpoint, source: object)
     held = f"was trained with {difference}" if difference else "holds weights of another shape"
     if trained.get("calibrated") and not difference:
         held = f"calibrates an array of {content['system'].get('num_antennas')} antennas"
+    other_class = content.get("module") not in (None, type(estimator).__name__)
+    if other_class:
+        held = f"holds a {content['module']} whose weights do not fit this {type(estimator).__name__}"
     untouched = {}
     if not content.get("module") and not _is_built_in(estimator):
         # A built-in estimator's weights also serve its subclasses, and a user's parts keep their own.
@@ -209,6 +219,8 @@ def _load_unfoldable(estimator: Unfoldable, content: Checkpoint, source: object)
         }
     _load(estimator, untouched | weights, source, held)
     notes = [f"The checkpoint {source} was trained with {difference}."] if difference else []
+    if other_class:
+        notes.append(f"The checkpoint {source} was trained as a {content['module']}, whose code does not run here.")
     if names := sorted({name.split(".")[0] for name in untouched}):
         notes.append(f"The checkpoint {source} has no weights for your {', '.join(names)}, which stay as they are.")
     if isinstance(estimator, CoherentDLOMP) and estimator.calibration:

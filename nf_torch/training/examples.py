@@ -13,7 +13,7 @@ from nf_torch.channels.points import Scenario
 from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import InputError
 from nf_torch.estimators.pursuit import PathCount
-from nf_torch.evaluation.sources import Source
+from nf_torch.evaluation.sources import Source, Trials
 from nf_torch.physics.architectures import FullArray
 from nf_torch.physics.draws import Draws
 from nf_torch.physics.pilots import Pilots
@@ -96,6 +96,16 @@ class Examples:
             scenario = replace(scenario, num_paths=paths, independent_gains=independent_gains)
         return replace(source, system=system, origin=scenario, front_end=source.front_end.on(system))
 
+    def _pilots(self, source: Source, trials: Trials, snr_db: float | None) -> Pilots:
+        pilots = source.pilots(trials, snr_db)
+        if self._drawn:
+            return pilots.whitened()
+        if self.recipe.objective != "nmse":
+            return pilots
+        # The screening leaves zeros out too, and they keep the loss finite. `nan_to_num` has no complex gradient.
+        y = torch.where(pilots.y.isfinite(), pilots.y, 0)
+        return Pilots(y, pilots.front_end, pilots.noise_variance, colour=pilots.colour)
+
     def _group(self, source: Source, start: int, stop: int, snr_db: float | None, num_paths: PathCount) -> Group:
         trials = source.trials(start, stop)
         snr_db = None if source.front_end is None else snr_db
@@ -105,13 +115,9 @@ class Examples:
         if isinstance(source.origin, Scenario) and num_paths != "auto":
             num_paths = source.origin.num_paths
         num_paths = self.num_paths or (num_paths if ideal else "auto")
-        observe = partial(source.pilots, trials, snr_db)
+        observe = partial(self._pilots, source, trials, snr_db)
         with torch.no_grad():
             pilots = observe()
-        if self._drawn:
-            pilots = pilots.whitened()
-        elif self.recipe.objective == "nmse":  # The screening leaves zeros out too, and they keep the loss finite.
-            pilots = Pilots(pilots.y.nan_to_num(0, 0, 0), pilots.front_end, pilots.noise_variance, colour=pilots.colour)
         learned = isinstance(source.front_end, nn.Module)
         return Group(pilots, None if hidden else trials.h, num_paths, snr_db, ideal, observe if learned else None)
 

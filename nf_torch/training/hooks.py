@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import nn
+from torch.nn.parameter import is_lazy
 
 from nf_torch.estimators.pursuit import PathCount
+from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.evaluation.contender import screened_estimate
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
@@ -21,6 +23,11 @@ def hook(module: nn.Module, name: str) -> Callable[..., Any] | None:
 
 def is_portable(module: nn.Module) -> bool:
     """Whether the module can be viewed on other systems. Any other is trained on the config's system alone."""
+    if isinstance(module, Unfoldable) and "portable" not in vars(type(module)):
+        built_in = {"layers", *module.parameter_groups}
+        added = (each for name, each in module.named_parameters() if built_in.isdisjoint(name.split(".")))
+        if any(is_lazy(each) or each.ndim for each in added):  # A subclass's own layers may fit one system alone.
+            return False
     return isinstance(module, Estimator) and getattr(module, "portable", False) is True
 
 
