@@ -60,6 +60,8 @@ hydra:
         scenario=clustered     Random clusters; scenario.max_clusters=8 scenario.los_probability=1
         scenario=umi           TR 38.901: umi, uma or office; scenario.los=false. Needs pip install sionna-no-rt
         front_end=hybrid       two_subarrays, random_selection, hybrid, learned or full; front_end.num_measurements=64
+        front_end=subarrays    An RF chain for each block of antennas; front_end.size=4 front_end.tilt_deg=-6 (or null)
+        front_end=beams        DFT beams; front_end.selection=sector, every or random
         num_paths=auto         What estimators are told
         'snr_db=[0,10]' trials=1000 seed=1
         system.num_antennas=512 system.carrier_frequency=60e9 'system.distance_range=[10,100]'

@@ -18,6 +18,7 @@ from nf_torch.evaluation.metrics import nmse, nmse_db
 from nf_torch.evaluation.pictures.call import draw_estimate
 from nf_torch.files.checkpoint import load_checkpoint
 from nf_torch.fitting.estimate import Estimate
+from nf_torch.physics.analog import BeamCodebook, Subarrays
 from nf_torch.physics.architectures import FullArray, Hybrid, RandomSelection, TwoSubarrays
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.learned_combiner import LearnedCombiner
@@ -40,6 +41,7 @@ __all__ = [
     "DLOMP",
     "LMMSE",
     "TR38901",
+    "BeamCodebook",
     "BeamGains",
     "Channels",
     "Clustered",
@@ -64,6 +66,7 @@ __all__ = [
     "Screening",
     "ScreeningWarning",
     "SoftThreshold",
+    "Subarrays",
     "SubspaceGains",
     "System",
     "TwoSubarrays",

@@ -1,7 +1,8 @@
 """The set-ups on which the diffuse stage learns: clustered channels behind many arrays, bands and front ends."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.clusters import Clustered
 from nf_torch.channels.partly_visible import PartlyVisible
 from nf_torch.evaluation.sources import Source
+from nf_torch.physics.analog import BeamCodebook, Subarrays, has_lattice
 from nf_torch.physics.architectures import FullArray, Hybrid, RandomSelection, TwoSubarrays
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.system import System
@@ -29,6 +31,22 @@ FRONT_ENDS: Sequence[tuple[type[FrontEnd], float]] = (
     (FullArray, 1.0),
     (Hybrid, 0.5),
     (TwoSubarrays, 0.5),
+)
+# On a lattice, this share of the set-ups has one of these analog combiners instead.
+ANALOG_SHARE = 0.2
+ANALOG: Sequence[tuple[Callable[[System, int], FrontEnd], float]] = (
+    (Subarrays, 0.25),
+    (partial(Subarrays, tilt_deg=-10.0), 0.25),
+    (partial(Subarrays, tilt_deg=6.0), 0.5),
+    (partial(Subarrays, size=2), 0.5),
+    (partial(Subarrays, tilt_deg=None), 0.25),
+    (partial(Subarrays, tilt_deg=None), 0.5),
+    (BeamCodebook, 0.25),
+    (BeamCodebook, 0.5),
+    (partial(BeamCodebook, selection="every"), 0.25),
+    (partial(BeamCodebook, selection="every"), 0.5),
+    (partial(BeamCodebook, selection="random"), 0.25),
+    (partial(BeamCodebook, selection="random"), 0.5),
 )
 # Rough walls give many narrow clusters, and measured arrays have errors in the antennas' gains.
 ROUGH = Clustered(max_clusters=48, delay_spread=(2e-8, 1.5e-7), cluster_spread_deg=(0.1, 3), k_factor_db=(3, 20))
@@ -52,10 +70,10 @@ PANEL_RANGE = (0.7, 15.0)
 VALIDATION_SNR_DB = (0.0, 10.0, 20.0)
 
 
-def _front_end(system: System, kind: type[FrontEnd], share: float) -> FrontEnd:
+def _front_end(system: System, kind: Callable[..., FrontEnd], share: float) -> FrontEnd:
     if kind is FullArray:
         return FullArray(system)
-    return kind(system, max(4, 2 * round(share * system.num_antennas / 2)))  # type: ignore[call-arg]
+    return kind(system, max(4, 2 * round(share * system.num_antennas / 2)))
 
 
 def random_source(source: Source, generator: np.random.Generator) -> Source:
@@ -75,6 +93,11 @@ def random_source(source: Source, generator: np.random.Generator) -> Source:
         antennas = max(8, round(size * system.num_antennas))
         system = replace(system, num_antennas=antennas, distance_range=(size * nearest, size * farthest))
     system = replace(system, num_subcarriers=subcarriers, bandwidth=bandwidth * system.bandwidth)
+    # A generator of its own leaves all other draws of a seed as they are.
+    analog = generator.spawn(1)[0]
+    if analog.random() < ANALOG_SHARE and has_lattice(system):
+        front_end = _front_end(system, *ANALOG[int(analog.integers(len(ANALOG)))])
+        return replace(source, system=system, origin=scenario, front_end=front_end)
     return replace(source, system=system, origin=scenario, front_end=_front_end(system, kind, share))
 
 
@@ -92,7 +115,7 @@ def covered(system: System) -> dict[str, list[float]]:
     fewest = min(SIZES) * system.num_antennas
     return {
         "num_antennas": [fewest],
-        "num_measurements": [fewest * min(share for _, share in FRONT_ENDS), system.num_antennas],
+        "num_measurements": [fewest * min(share for _, share in (*FRONT_ENDS, *ANALOG)), system.num_antennas],
         "distance_range": [min(SIZES) * system.distance_range[0], PANEL_RANGE[0]],
         "bandwidth": [max(BANDWIDTHS) * system.bandwidth],
     }
