@@ -25,6 +25,7 @@ PER_PATH = (
     "distance_std",
     "visibility",
 )
+PER_ANTENNA = ("h", "visibility", "error_variance")
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,9 @@ class Estimate(Batch):
         direction_std: [trials, paths, 3], the standard error of each component.
         reference: [trials, 3], the reference antenna in those coordinates, in double precision, as maps need.
         polarisation: [trials, paths, labels], complex and of rms 1: the factor on `gain` for each polarisation.
+        error_variance: The expected squared error of each value of `h`. It broadcasts to `h`, in double precision.
+        held_out_share: [trials], the share of the signal in held-out pilots that the estimate predicted. NaN where that
+            was not tested. If the paths did not predict them, the standard errors and `position` are NaN.
     """
 
     h: Tensor
@@ -71,6 +75,8 @@ class Estimate(Batch):
     direction_std: Tensor | None = None
     reference: Tensor | None = None
     polarisation: Tensor | None = None
+    error_variance: Tensor | None = None
+    held_out_share: Tensor | None = None
 
     @property
     def position(self) -> Tensor | None:
@@ -83,10 +89,12 @@ class Estimate(Batch):
         padded = self.padded(1)
         assert padded.cos_angle is not None and padded.distance is not None
         if padded.direction is not None and self.reference is not None:
-            return self.reference + torch.where(
-                padded.direction[:, 0] == 0, 0, padded.distance[:, :1] * padded.direction[:, 0]
-            )
-        return to_position(padded.cos_angle[:, 0], padded.distance[:, 0])
+            direction = padded.direction[:, 0]
+            position = self.reference + torch.where(direction == 0, 0, padded.distance[:, :1] * direction)
+        else:
+            position = to_position(padded.cos_angle[:, 0], padded.distance[:, 0])
+        unsupported = None if padded.cos_angle_std is None else padded.cos_angle_std[:, :1].isnan()
+        return position if unsupported is None else position.masked_fill(unsupported, math.nan)
 
     def own_direction(self, system: System) -> Tensor | None:
         """[trials, paths, dimensions], along the axes of the system's array; None if the estimate has no directions."""
@@ -105,8 +113,10 @@ class Estimate(Batch):
         if order is None:
             return self
         index = torch.tensor(order, device=self.h.device)
-        visibility = None if self.visibility is None else self.visibility[..., index]
-        return replace(self, h=self.h[..., index], visibility=visibility)
+        present = {name: value for name in PER_ANTENNA if (value := getattr(self, name)) is not None}
+        return replace(
+            self, **{name: value.expand(*value.shape[:-1], len(index))[..., index] for name, value in present.items()}
+        )
 
     def as_listed(self, system: System) -> "Estimate":
         """From `system.in_order` back to the order in which `system` lists its antennas."""

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.blindness import Coverage
 from nf_torch.fitting.delays import DelayGrid, delay_grid
 from nf_torch.fitting.support import Support
 from nf_torch.physics.band import Band, band_of
@@ -130,6 +131,11 @@ class Observation:
     def energy_factor(self) -> Tensor:
         """N / tr ΦᴴΦ, [1 or trials]: from an energy in the pilots to that in the channel."""
         return self.system.num_antennas / self.operator.antenna_power(self.y).detach().sum(1)
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        """What Φ sees."""
+        return Coverage.of(self.system, self.operator, self.y)
 
     def gaps(self) -> Tensor:
         """[1 or trials, antennas]: the antennas that lie too far from all observed ones to be interpolated."""

@@ -69,6 +69,8 @@ def on_full_grid(estimate: Estimate, system: System, measured: System, kept: np.
 
     A path with a delay is evaluated there. Free gains, and whatever `h` holds beside the paths, are `interpolated`.
     """
+    if estimate.error_variance is not None and estimate.error_variance.ndim == 3:
+        estimate = replace(estimate, error_variance=estimate.error_variance.mean(1, keepdim=True))
     if estimate.gain is None:
         return replace(estimate, h=interpolated(estimate.h, system, kept))
     if estimate.gain.shape[1] == 0:

@@ -36,7 +36,9 @@ def channel_errors(estimator: nn.Module, group: Group, screening: Screening) -> 
 
 def _after_quick_search(estimator: CoherentDLOMP, group: Group) -> Estimate:
     """The estimate if the paths come from a quick classical search, which keeps no gradients."""
-    search = CoherentDLOMP(group.pilots.front_end.system, group.num_paths, revise=False, max_paths=TRAINING_PATHS)
+    search = CoherentDLOMP(
+        group.pilots.front_end.system, group.num_paths, revise=False, max_paths=TRAINING_PATHS, held_out=False
+    )
     search.calibration, search.diffuse_stage = estimator.calibration, estimator.diffuse_stage
     search.screening = estimator.screening
     return search(group.pilots)
@@ -51,7 +53,9 @@ def training_loss(estimator: nn.Module, group: Group, objective: str, screening:
     if estimator.diffuse and not group.ideal:
         estimate = _after_quick_search(estimator, group)
     else:
-        estimate = hooks.estimate(estimator, group.pilots, group.num_paths, screening)
+        unchecked = estimator.view(group.pilots.front_end.system, group.num_paths)
+        unchecked.held_out = False  # The check learns nothing, and costs more than the rest.
+        estimate = unchecked(group.pilots)
     assert estimate.predicted_nmse is not None
     errors = nmse(estimate.h, group.h)
     present = ~errors.isnan() & (estimate.predicted_nmse > 0)

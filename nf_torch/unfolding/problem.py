@@ -48,6 +48,11 @@ class Problem:
         """mean |y|² / mean λ, [batch, 1, 1]: the power per antenna that the signal suggests, noise included."""
         return safe_divisor(power(self.signal).mean((1, 2), keepdim=True)) / self.row_energy.mean(2, keepdim=True)
 
+    @property
+    def concentration(self) -> Tensor:
+        """[batch, 1, 1]: N over the number of directions that Φ sees. Message passing runs within those."""
+        return self.observation.coverage.concentration[:, None, None]
+
     def zeros(self) -> Tensor:
         """x = 0."""
         return self.signal.new_zeros(*self.signal.shape[:2], self.system.num_antennas)
@@ -101,8 +106,9 @@ class Problem:
         """(v ΦΦᴴ + σ²)⁻¹ e / t with t = tr Φᴴ (v ΦΦᴴ + σ²)⁻¹ Φ / N; and τ and v, shaped as `noise`.
 
         Back-projected and added to the estimate that left e, it gives x plus an error of variance τ = 1 / t - v.
+        N counts only the directions that Φ sees; see `concentration`.
         """
-        variance, antennas = self.unexplained_variance(residual), self.system.num_antennas
+        variance, antennas = self.unexplained_variance(residual), self.system.num_antennas / self.concentration
         weights = self.weights(variance)
         trace = (self.row_energy * weights).sum(2, keepdim=True)
         # τ without the subtraction, which fails at high SNR.

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from nf_torch.errors import InputError, check_choice, check_count, check_flag
+from nf_torch.fitting.blindness import unseen_part
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
 from nf_torch.physics.pilots import Pilots
@@ -136,9 +137,9 @@ class Unrolled(Estimator):
         """`first` plus this estimate of what it left in the pilots."""
         h = scaled(first.h, 1 / safe_divisor(observation.scale))
         problem = Problem.of(observation, observation.y - observation.operator.measure(h))
-        rest, error = self.solve(problem, assess=first.predicted_nmse is not None)
+        rest, error = self.rest(problem, assess=first.predicted_nmse is not None)
         total, noise = energy(h + rest, 2), problem.noise.flatten().double() * observation.scale.double() ** 2
-        changes = {"h": scaled(h + rest, observation.scale)}
+        changes: dict[str, Any] = {"h": scaled(h + rest, observation.scale)}
         if first.noise_variance is not None:
             changes["noise_variance"] = noise
         if first.predicted_nmse is not None:
@@ -147,6 +148,17 @@ class Unrolled(Estimator):
         if first.diffuse_share is not None:
             changes["diffuse_share"] = (energy(rest, 2) / safe_divisor(total)).clamp_max(1)
         return replace(first, **changes)
+
+    def rest(self, problem: Problem, assess: bool) -> tuple[Tensor, Tensor]:
+        """As `solve`, for a diffuse channel. Where Φ is blind, its posterior mean is zero, and all of it is error."""
+        rest, error = self.solve(problem, assess)
+        observation = problem.observation
+        if not (blindness := observation.coverage.blindness).any():
+            return rest, error
+        seen = rest - unseen_part(observation.operator, rest)
+        rest = seen + scaled(rest - seen, 1 - blindness)
+        rest = rest + problem.wiener_of_white_residual(problem.residual(rest))
+        return rest, torch.maximum(error, blindness * (observation.sparsity - 1) * energy(seen.detach(), 2))
 
     def solve(self, problem: Problem, assess: bool) -> tuple[Tensor, Tensor]:
         """The channel [trials, subcarriers, antennas], and the error that `solve_band` gives, summed over the band."""

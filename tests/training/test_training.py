@@ -1,4 +1,3 @@
-from nf_torch.cli.contenders import build_estimator
 import os
 import signal
 import socket
@@ -16,6 +15,7 @@ from lightning import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import nf_torch as nf
+from nf_torch.cli.contenders import build_estimator
 from nf_torch.cli.train import build_examples, main
 from nf_torch.training.losses import validation_errors
 

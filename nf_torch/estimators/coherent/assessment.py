@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.coherent.blind_spots import without_unseen_paths
+from nf_torch.estimators.coherent.ambiguity import with_posterior_means
 from nf_torch.estimators.coherent.gaps import Gaps
 from nf_torch.estimators.coherent.search.combining import CoherentCombining
 from nf_torch.estimators.coherent.surroundings import level_beside_path
@@ -132,14 +132,13 @@ def assessed(observation: Observation, fit: Fit, thresholds: Tensor, diffuse: Te
     error = torch.where(diffuse, in_gaps, error + _missed_energy(observation, fit)) + (
         0 if gaps is None else gaps.error
     )
-    kept, unseen = without_unseen_paths(observation, fit if gaps is None else gaps.faded(fit), level)
-    error, total = error + unseen, (total - unseen).clamp_min(0)
+    kept = shrunk(observation, fit if gaps is None else gaps.faded(fit), thresholds)
     deviations = covariance.diagonal(dim1=2, dim2=3).abs().sqrt()
-    predicted = torch.where(diffuse | (total + unseen > 0), error / safe_divisor(total + error), 1)
+    predicted = torch.where(diffuse | (total > 0), error / safe_divisor(total + error), 1)
     by_distance = deviations[..., fit.support.direction.shape[2]] / safe_divisor(inverse_distance) ** 2
     estimate = to_estimate(
         observation,
-        shrunk(observation, kept, thresholds),
+        kept,
         delay=_delays(observation, fit),
         cos_angle_std=deviations[..., 0],
         distance_std=torch.where(inverse_distance > 0, by_distance, torch.inf),
@@ -147,4 +146,5 @@ def assessed(observation: Observation, fit: Fit, thresholds: Tensor, diffuse: Te
         **_direction_errors(observation, fit, covariance),
     )
     predicted = torch.where(observation.scale > 0, predicted, torch.nan)
-    return replace(estimate, predicted_nmse=predicted, diffuse_share=torch.zeros_like(predicted))
+    estimate = replace(estimate, predicted_nmse=predicted, diffuse_share=torch.zeros_like(predicted))
+    return with_posterior_means(observation, kept, estimate)

@@ -1,7 +1,9 @@
 """Coherent DL-OMP: one gain and one delay per path, on any front end."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -9,9 +11,11 @@ from torch import Tensor, nn
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent.assessment import assessed
 from nf_torch.estimators.coherent.blind_spots import warn_of_blind_mask
+from nf_torch.estimators.coherent.check import checked, is_doubtful
 from nf_torch.estimators.coherent.finder import PathFinder
 from nf_torch.estimators.coherent.free_gains import with_free_gains
 from nf_torch.estimators.coherent.newton import Newton, NewtonLayer
+from nf_torch.estimators.coherent.reliability import error_variance, warn_of_misfit
 from nf_torch.estimators.coherent.revision import revised, with_flat_paths, with_spare_paths
 from nf_torch.estimators.coherent.search.base import Search
 from nf_torch.estimators.coherent.search.combining import CoherentCombining, Combining, NoncoherentCombining
@@ -31,7 +35,7 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.response import Calibration
 from nf_torch.physics.steering import carrier_steering
 from nf_torch.physics.system import System
-from nf_torch.tensors import energy
+from nf_torch.tensors import energy, power, where_true
 from nf_torch.unfolding.diffuse import DiffuseStage, without_rest
 from nf_torch.unfolding.unrolled import Unrolled
 
@@ -63,6 +67,7 @@ class CoherentDLOMP(Unfoldable):
             the place of the built-in stage, and stays learnable in either mode.
         diffuse_layers: The built-in stage's layers of beam gains.
         diffuse_width: The channels of their network, in the unfolded mode.
+        held_out: Test the estimate on held-out pilots, and blend it with ones that believe less. It needs `diffuse`.
     """
 
     kind = "dlomp_coherent"
@@ -91,12 +96,14 @@ class CoherentDLOMP(Unfoldable):
         diffuse: bool | Unrolled = True,
         diffuse_layers: int = 4,
         diffuse_width: int = 24,
+        held_out: bool = True,
     ) -> None:
         super().__init__(system, num_paths, max_paths, mode)
         self.revise, self.calibrated = check_flag("revise", revise), check_flag("calibrated", calibrated)
         self.layers = nn.ModuleList(NewtonLayer() for _ in range(check_count("num_layers", num_layers)))
         self.soft_paths = SoftPaths() if mode == "unfolded" else None
         self.diffuse_layers, self.diffuse_width = diffuse_layers, diffuse_width
+        self.held_out = check_flag("held_out", held_out)
         if isinstance(diffuse, Unrolled):
             check_same_band_and_array(diffuse.system, system)
             self.diffuse, self.diffuse_stage = True, diffuse
@@ -111,6 +118,11 @@ class CoherentDLOMP(Unfoldable):
     @property
     def portable(self) -> bool:
         return self.diffuse_stage.portable
+
+    def classical(self) -> Self:
+        twin = super().classical()
+        twin.held_out = self.held_out
+        return twin
 
     def users_parts(self) -> dict[str, nn.Module]:
         return {} if isinstance(self.diffuse_stage, DiffuseStage) else {"diffuse_stage": self.diffuse_stage}
@@ -128,23 +140,57 @@ class CoherentDLOMP(Unfoldable):
         super().check(pilots)
         warn_of_blind_mask(self.system, pilots.front_end.operator)
 
+    def forward(self, pilots: Pilots) -> Estimate:
+        estimate = super().forward(pilots)
+        warn_of_misfit(pilots, estimate)
+        return estimate
+
     def estimate(self, pilots: Pilots) -> Estimate:
-        """The stages, in order."""
+        """The stages after the screening: `paths`, `with_rest`, then the check on held-out pilots."""
         observation = self.prepared(pilots)
         if self.calibration is not None and self.calibration.needs_first_estimate(pilots):
             observation = self.prepared(pilots, self.with_calibration(self.paths(observation)[0], pilots).h)
-        estimate, trials = self.paths(observation)
-        if len(trials):
-            rest = self.diffuse_stage.behind if self.diffuse else without_rest
-            estimate = estimate.put(trials, rest(observation[trials], estimate[trials]))
+        estimate, diffuse = self.paths(observation)
+        estimate = self._checked(observation, self.with_rest(observation, estimate, diffuse), diffuse)
+        estimate = replace(estimate, error_variance=error_variance(observation, estimate))
         return self.with_calibration(estimate, pilots)
+
+    def with_rest(self, observation: Observation, estimate: Estimate, trials: Tensor) -> Estimate:
+        """`estimate` with the diffuse rest in these `trials`."""
+        if len(trials) == 0:
+            return estimate
+        rest = self.diffuse_stage.behind if self.diffuse else without_rest
+        return estimate.put(trials, rest(observation[trials], estimate[trials]))
+
+    def _checked(self, observation: Observation, estimate: Estimate, diffuse: Tensor) -> Estimate:
+        """Test the estimate on held-out pilots, unless a few strong paths have left white noise."""
+        estimate = replace(estimate, held_out_share=torch.full_like(observation.scale, torch.nan))
+        if not (self.held_out and self.diffuse) or observation.num_measurements < 2:
+            return estimate
+        has_rest = torch.zeros_like(observation.scale, dtype=torch.bool).index_fill(0, diffuse, True)
+        trials = where_true((has_rest | is_doubtful(observation, estimate)) & (observation.scale > 0))
+        if len(trials) == 0:
+            return estimate
+        part = checked(observation[trials], estimate[trials], has_rest[trials], self._refit, self.diffuse_stage)
+        return estimate.put(trials, part)
+
+    def _refit(self, observation: Observation) -> tuple[Tensor, Tensor]:
+        """The channel of the paths alone and the whole one, from a search without the revision."""
+        quick = copy.copy(self)
+        quick.revise = False
+        if self.num_paths != "auto":
+            quick.num_paths = min(self.num_paths, observation.num_measurements)
+        paths, diffuse = quick.paths(observation)
+        return paths.h, quick.with_rest(observation, paths, diffuse).h
 
     def with_calibration(self, estimate: Estimate, pilots: Pilots) -> Estimate:
         """The channel as the calibrated antennas see it, in the order in which the system lists them."""
         estimate = estimate.as_listed(self.system)
         if self.calibration is None:
             return estimate
-        return replace(estimate, h=estimate.h * self.calibration.factors(pilots))
+        factors = self.calibration.factors(pilots)
+        variance = None if estimate.error_variance is None else estimate.error_variance * power(factors.detach())
+        return replace(estimate, h=estimate.h * factors, error_variance=variance)
 
     def paths(self, observation: Observation) -> tuple[Estimate, Tensor]:
         """Find, refine, revise and assess the paths. Also returns the trials in which they leave a diffuse rest."""

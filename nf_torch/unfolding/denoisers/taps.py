@@ -130,6 +130,10 @@ class TapProblem(Problem):
         signal, noise = taps.active(taps.signal)[:, None], taps.active(taps.noise)[:, None, None]
         return cls(observation, signal, problem.row_energy[taps.trial], noise, problem, taps, coverage, chirps)
 
+    @property
+    def concentration(self) -> Tensor:
+        return self.whole.concentration[self.taps.trial]
+
     def measure(self, x: Tensor) -> Tensor:
         return self.taps.active(self.whole.measure(self.taps.padded(x[:, 0])))[:, None]
 

@@ -28,7 +28,9 @@ class AMP(nn.Module):
     ) -> tuple[Tensor, Tensor | None]:
         z = problem.residual(x) if onsager is None else problem.residual(x) + onsager
         antennas, trace = x.shape[2], (problem.weights(problem.channel_power) * problem.row_energy).sum(2, keepdim=True)
-        change = problem.back_project(problem.weighted(z, problem.channel_power)) * (self.step * antennas / trace)
+        change = problem.back_project(problem.weighted(z, problem.channel_power)) * (
+            self.step * antennas / (trace * problem.concentration)
+        )
         floor = 1e-3 * problem.noise / problem.row_energy.amax(2, keepdim=True)
         x = denoise(x + change, power(change).mean((1, 2), keepdim=True) + floor)
         if self.last:
