@@ -108,6 +108,13 @@ class Estimate(Batch):
         present = {name: getattr(self, name) for name in PER_PATH if getattr(self, name) is not None}
         return replace(self, **{name: value[trials, order] for name, value in present.items()})
 
+    def with_places_of(self, supported: Tensor) -> "Estimate":
+        """The same estimate with NaN standard errors for all but the `supported` paths, [trials, 1 or paths]."""
+        names = ("cos_angle_std", "distance_std", "direction_std")
+        present = {name: value for name in names if (value := getattr(self, name)) is not None}
+        marks = {name: supported[(..., *[None] * (value.ndim - 2))] for name, value in present.items()}
+        return replace(self, **{name: value.where(marks[name], math.nan) for name, value in present.items()})
+
     def on_antennas(self, order: np.ndarray | None) -> "Estimate":
         """The same estimate with its antennas in this `order`, if there is one."""
         if order is None:

@@ -19,6 +19,8 @@ from nf_torch.tensors import energy, power, safe_divisor, scaled, summed_power, 
 
 # The `Coverage.blindness` below which every path is trusted.
 LEAST_BLINDNESS = 0.05
+# The trust that a path needs for its place to be reported.
+PLACED = 0.2
 # A model's misfit is not white, so this share of its whole energy at a path's delay can favour one place over another.
 MISFIT_SHARE = 0.25
 # A rival would gain about this share of the path's energy if its own distance were fitted.
@@ -97,4 +99,5 @@ def with_posterior_means(observation: Observation, fit: Fit, estimate: Estimate)
     total = energy(scaled(h.detach(), 1 / safe_divisor(part.scale)), 2)
     predicted = (old.predicted_nmse + error / safe_divisor(total + error)).clamp_max(1)
     share = (energy(dropped.detach(), 2) / safe_divisor(total)).clamp_max(1)
-    return estimate.put(trials, replace(old, h=h, predicted_nmse=predicted, diffuse_share=share))
+    placed = (trust > PLACED).gather(1, energy(fit.gain).argsort(dim=1, descending=True, stable=True))
+    return estimate.put(trials, replace(old.with_places_of(placed), h=h, predicted_nmse=predicted, diffuse_share=share))

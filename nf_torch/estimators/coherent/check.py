@@ -89,10 +89,7 @@ def checked(observation: Observation, estimate: Estimate, has_rest: Tensor, refi
         "diffuse_share": 1 - weights[:, 0] * (1 - estimate.diffuse_share),
         "held_out_share": _held_out_share(observation, truth, missed),
     }
-    for name in ("cos_angle_std", "distance_std", "direction_std"):
-        if (value := getattr(estimate, name)) is not None:
-            changes[name] = value.where(supported.view(-1, *[1] * (value.ndim - 1)), torch.nan)
-    return replace(estimate, **changes)
+    return replace(estimate.with_places_of(supported[:, None]), **changes)
 
 
 def _held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> Tensor:
