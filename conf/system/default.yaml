@@ -12,3 +12,6 @@ num_rf_chains: null       # 4
 antenna_positions: null     # [[x, y, z], ...] in place of a line; or use system=panel, modular or ring
 array_normal: null          # the side that a flat array faces
 antenna_polarisation: null  # a label for each antenna
+snapshot_times: null        # [0, 0.005, ...] in seconds; this or the next adds a snapshot axis
+snapshot_port: null         # the user's antenna of each snapshot
+delay_window: null          # [earliest, latest] in seconds; null: chosen from the pilots

@@ -37,13 +37,15 @@ def nmse(estimate: Tensor | np.ndarray, truth: Tensor | np.ndarray) -> Tensor:
         \text{NMSE} = \frac{\sum_{m,n} |\hat{h}_{m,n} - h_{m,n}|^2}{\sum_{m,n} |h_{m,n}|^2}
 
     It is NaN for an all-zero channel, which has no relative error. Places where the truth is NaN do not count.
+    Snapshots are summed over as subcarriers are.
     """
     estimate, truth = _channels(estimate, truth)
-    if estimate.shape != truth.shape or truth.ndim != 3:
+    if estimate.shape != truth.shape or truth.ndim not in (3, 4):
         raise InputError(
             f"The estimate has shape {list(estimate.shape)} and the truth {list(truth.shape)}; "
             "give both as [trials, subcarriers, antennas]."
         )
+    estimate, truth = estimate.flatten(1, -2), truth.flatten(1, -2)
     if not truth.sum().isfinite():
         unknown = ~truth.isfinite()
         estimate, truth = estimate.masked_fill(unknown, 0), truth.masked_fill(unknown, 0)

@@ -24,6 +24,7 @@ PER_PATH = (
     "cos_angle_std",
     "distance_std",
     "visibility",
+    "doppler",
 )
 PER_ANTENNA = ("h", "visibility", "error_variance")
 
@@ -36,7 +37,7 @@ class Estimate(Batch):
     than the batch's most, the unused slots hold a gain of 0 and NaN elsewhere.
 
     Attributes:
-        h: [trials, subcarriers, antennas].
+        h: [trials, subcarriers, antennas]. Any snapshot axis follows the trials here, and the paths in `gain`.
         cos_angle: [trials, paths], u = cos θ.
         distance: [trials, paths], in metres; `inf` in the far field.
         gain: [trials, paths, subcarriers], complex. It includes the phase of the path's delay.
@@ -56,6 +57,7 @@ class Estimate(Batch):
         error_variance: The expected squared error of each value of `h`. It broadcasts to `h`, in double precision.
         held_out_share: [trials], the share of the signal in held-out pilots that the estimate predicted. NaN where that
             was not tested. If the paths did not predict them, the standard errors and `position` are NaN.
+        doppler: [trials, paths], in Hz: a gain turns as exp(j2π `doppler` t). NaN unless there are several times.
     """
 
     h: Tensor
@@ -77,6 +79,7 @@ class Estimate(Batch):
     polarisation: Tensor | None = None
     error_variance: Tensor | None = None
     held_out_share: Tensor | None = None
+    doppler: Tensor | None = None
 
     @property
     def position(self) -> Tensor | None:

@@ -44,7 +44,7 @@ class Observation:
     @classmethod
     def of(cls, system: System, pilots: Pilots) -> "Observation":
         """`pilots` for the `system` of an estimator. A line's antennas are put in order; see `System.in_order`."""
-        front_end, y = pilots.front_end, pilots.y
+        system, front_end, y = system.one_snapshot, pilots.front_end, pilots.y
         if system.line_order is not None:
             system, (front_end, y) = system.in_order, front_end.on(system).in_order(y)
         y, scale = normalised(y)

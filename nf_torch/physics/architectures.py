@@ -54,9 +54,13 @@ class _RandomFrontEnd(FrontEnd):
     """Draws its Φ from the seed given to `observe`. The Φ that was used is `Pilots.front_end`."""
 
     _argument: str
+    in_time = True
 
-    def __init__(self, system: System, num_measurements: int = 128, per_trial: bool = True) -> None:
+    def __init__(
+        self, system: System, num_measurements: int = 128, per_trial: bool = True, in_time: bool = True
+    ) -> None:
         check_measurements(system, num_measurements)
+        self.in_time = check_flag("front_end.in_time", in_time)
         self.per_trial = check_flag("front_end.per_trial", per_trial)
         self._shape = (num_measurements, system.num_antennas)
         super().__init__(system, **self._draw_all(Draws(seed=0)))
@@ -68,13 +72,18 @@ class _RandomFrontEnd(FrontEnd):
         return {self._argument: np.stack([self._draw(generator) for generator in draws.generators("front_end")])}
 
     def for_draws(self, draws: Draws) -> FrontEnd:
-        drawn = FrontEnd(self.system, **self._draw_all(draws if self.per_trial else Draws(draws.seed)))
+        draws = draws if self.per_trial else Draws(draws.seed)
+        times, moments = np.unique(self.system.times, return_inverse=True)
+        if self.in_time and len(times) > 1:  # Ports that send at one time share its Φ.
+            series = [np.stack([self._draw(each) for _ in times])[moments] for each in draws.generators("front_end")]
+            return FrontEnd(self.system, **{self._argument: np.stack(series)})
+        drawn = FrontEnd(self.system, **self._draw_all(draws))
         drawn.is_shared = not self.per_trial
         return drawn
 
 
 class RandomSelection(_RandomFrontEnd):
-    """P antennas chosen at random, anew for each trial unless `per_trial` is false."""
+    """P antennas chosen at random: anew for each trial if `per_trial`, and for each time if `in_time`."""
 
     _argument = "antenna_mask"
 
@@ -84,7 +93,7 @@ class RandomSelection(_RandomFrontEnd):
 
 
 class Hybrid(_RandomFrontEnd):
-    """One-bit phase shifters, ±1/√N at random, anew for each trial unless `per_trial` is false."""
+    """One-bit phase shifters, ±1/√N: drawn anew for each trial if `per_trial`, and for each time if `in_time`."""
 
     _argument = "combiner"
 

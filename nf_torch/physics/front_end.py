@@ -22,7 +22,7 @@ _COLOURS: weakref.WeakKeyDictionary[MeasurementModel, Memo[tuple[Colour | None, 
 class FrontEnd(MeasurementModel):
     """Φ in y = Φ h + noise, which turns N antenna signals into P measurements.
 
-    Give either `antenna_mask` or `combiner`.
+    Give either `antenna_mask` or `combiner`. If the system has snapshots, either may also be [trials, snapshots, ...].
 
     Args:
         antenna_mask: [antennas] or [trials, antennas]. The measurements are the marked antennas in
@@ -47,7 +47,7 @@ class FrontEnd(MeasurementModel):
         stream: str = "evaluation",
         noise_at: str = "measurements",
     ) -> Pilots:
-        """Simulate the pilots of channels `h` [trials, subcarriers, antennas].
+        """Simulate the pilots of channels `h` [trials, subcarriers, antennas], with any snapshots after the trials.
 
         `snr_db`, a number or [trials], is each channel's mean power over the noise variance; `inf`
         gives no noise. A trial's noise has the same shape at every SNR. A trial whose `h` holds NaN or infinity
@@ -56,24 +56,29 @@ class FrontEnd(MeasurementModel):
         With `noise_at` "antennas", y = Φ (h + n): the noise enters ahead of the front end, the SNR is that of an
         antenna, and the pilots have the `noise_covariance` σ² Φ Φᴴ.
         """
-        check_signal("h", h, self.system.num_subcarriers, self.system.num_antennas, "antennas")
+        check_signal(
+            "h", h, self.system.num_subcarriers, self.system.num_antennas, "antennas", self.system.snapshot_axis
+        )
         check_choice("noise_at", noise_at, NOISE_PLACES)
         draws = Draws(seed, len(h), first_trial, stream)
         front_end = self.for_draws(draws)
         # Power control: users arrive at one level, or a strong one's rounding error would swamp a weak one.
         level, amplitude = normalised(h)
-        invalid = ~energy(level.detach(), 2).isfinite()[:, None, None]
+        invalid = ~energy(level.detach(), h.ndim - 1).isfinite().view(-1, *[1] * (h.ndim - 1))
         if has_invalid := bool(invalid.any()):  # Sent as silence, or NaN would reach all users of the same symbols.
             level, amplitude = normalised(h.masked_fill(invalid, 0))
         clean = front_end.measure(level)
         if front_end.num_trials == 1:  # Users that send together also share their Φ.
             clean = separate(superpose(clean.flatten(1), self.system.num_users))[: len(h)].view_as(clean)
         snr = 10 ** (torch.as_tensor(snr_db, dtype=torch.float64, device=h.device) / 10)
-        variance = energy(level, 2).detach() / h[0].numel() / snr
+        variance = energy(level, h.ndim - 1).detach() / h[0].numel() / snr
         # Separation is unitary and leaves white noise white, so noise can be drawn per trial, after it.
         colour, reported = None, variance * amplitude.double().square()
         if noise_at == "antennas":
             noise, (colour, passed) = front_end.measure(_unit_noise(draws, h)), _antenna_noise(self, front_end.operator)
+            if front_end.per_snapshot:
+                index = torch.arange(h.shape[0] * h.shape[1]) % len(passed)
+                colour, passed = None if colour is None else colour[index], passed[index].view(len(h), -1).mean(1)
             reported = reported * passed.to(h.device)
         else:
             noise = _unit_noise(draws, clean)

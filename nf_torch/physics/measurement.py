@@ -23,10 +23,22 @@ class MeasurementModel:
     # The caller's own [measurements, antennas]. A stored view would miss `combiner.data = ...` and `module.double()`.
     _combiner: Tensor | None
 
+    # Whether Φ changes from snapshot to snapshot. The operator then holds one for each, with the snapshots fastest.
+    per_snapshot: bool = False
+
     def __init__(self, system: System, *, antenna_mask: Any = None, combiner: Any = None) -> None:
         if (antenna_mask is None) == (combiner is None):
             raise InputError("A front end needs either antenna_mask or combiner; give exactly one.")
         self.system, count = system, system.num_antennas
+        given = torch.as_tensor(antenna_mask if combiner is None else combiner)
+        if system.snapshot_axis and given.ndim == (3 if combiner is None else 4):
+            if given.shape[1] not in (1, *system.snapshot_axis):
+                raise InputError(
+                    f"The front end has {given.shape[1]} snapshots but the system {system.snapshot_axis[0]}; "
+                    "give its axes as [trials, snapshots, ...]."
+                )
+            self.per_snapshot = given.shape[1] > 1
+            antenna_mask, combiner = (given.flatten(0, 1), None) if combiner is None else (None, given.flatten(0, 1))
         if combiner is None:
             antennas = _marked_antennas(system, torch.as_tensor(antenna_mask))
             self.operator = Selection(count, antennas, len(antennas) == 1)
@@ -36,6 +48,7 @@ class MeasurementModel:
                 self._operator, self._combiner = Combiner(count, antennas, True, matrix.detach()), combiner
             else:
                 self.operator = Combiner(count, antennas, len(matrix) == 1, matrix)
+        self.per_snapshot &= self.operator.num_trials > 1
         self.has_two_subarrays = _are_two_runs(self.antennas)
 
     @property
@@ -77,7 +90,7 @@ class MeasurementModel:
     @property
     def num_trials(self) -> int:
         """How many different Φ this holds: 1 if all trials share one."""
-        return self.operator.num_trials
+        return self.operator.num_trials // (self.system.snapshot_axis[0] if self.per_snapshot else 1)
 
     @property
     def pilot_length(self) -> int:
@@ -85,7 +98,21 @@ class MeasurementModel:
         return math.ceil(self.num_measurements / self.system.num_rf_chains)
 
     def __getitem__(self, trials: Index) -> Self:
-        return self if self.num_trials == 1 else self.using(self.operator[trials])
+        if self.num_trials == 1:
+            return self
+        if self.per_snapshot:
+            index = torch.arange(self.operator.num_trials).view(self.num_trials, -1)
+            trials = index[trials.cpu() if isinstance(trials, Tensor) else trials].flatten()
+        return self.using(self.operator[trials])
+
+    def flat(self, trials: int) -> Self:
+        """The front end that takes each snapshot of these many `trials` as a trial, with the snapshots fastest."""
+        if not self.system.snapshot_axis:
+            return self
+        index, count = torch.arange(trials * self.system.snapshot_axis[0]), self.system.snapshot_axis[0]
+        other = self.using(self.operator[index % self.operator.num_trials if self.per_snapshot else index // count])
+        other.system, other.per_snapshot = self.system.one_snapshot, False
+        return other
 
     def joined(self, others: Sequence["MeasurementModel"], counts: Sequence[int]) -> Self:
         """The front end of a batch in which this one and the `others` serve `counts` trials each, in that order."""
@@ -132,10 +159,14 @@ class MeasurementModel:
 
     def measure(self, h: Tensor) -> Tensor:
         """Φ h: [trials, ..., antennas] to [trials, ..., measurements]."""
+        if self.per_snapshot:
+            return self.flat(len(h)).measure(h.flatten(0, 1)).unflatten(0, h.shape[:2])
         return self.operator.measure(h)
 
     def back_project(self, y: Tensor) -> Tensor:
         """Φᴴ y: [trials, ..., measurements] to [trials, ..., antennas]."""
+        if self.per_snapshot:
+            return self.flat(len(y)).back_project(y.flatten(0, 1)).unflatten(0, y.shape[:2])
         return self.operator.back_project(y)
 
 

@@ -1,5 +1,6 @@
 """What the receiver hands to an estimator, and the orthogonal sequences by which several users send at once."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, cast
@@ -23,7 +24,8 @@ class Pilots(Convertible):
     A `torch.utils.data.DataLoader` batches them, as its dataset or within its items, by joining their trials.
 
     Args:
-        y: [trials, subcarriers, measurements], complex64 or complex128.
+        y: [trials, subcarriers, measurements], complex64 or complex128. If the system has snapshots, their axis
+            follows the trials.
         front_end: Φ, shared or one per trial.
         noise_variance: Of one measurement: a number, [trials], or None if unknown.
         noise_covariance: E[n nᴴ] over the measurements of a subcarrier, [P, P] or [trials, P, P], if the noise is not
@@ -45,14 +47,15 @@ class Pilots(Convertible):
         *,
         colour: Colour | None = None,
     ) -> None:
-        check_signal("y", y, front_end.system.num_subcarriers, front_end.num_measurements, "measurements")
+        system = front_end.system
+        check_signal("y", y, system.num_subcarriers, front_end.num_measurements, "measurements", system.snapshot_axis)
         if front_end.num_trials not in (1, len(y)):
             raise InputError(f"y has {len(y)} trials but the front end has {front_end.num_trials}; make them agree.")
         if noise_covariance is not None:
-            noise_covariance = without_unmeasured(noise_covariance, y)
-            colour, level = Colour.of(noise_covariance, y.shape[2])
+            noise_covariance = without_unmeasured(noise_covariance, y.flatten(1, -2))
+            colour, level = Colour.of(noise_covariance, y.shape[-1])
             noise_variance = level if noise_variance is None else noise_variance
-        if colour is not None and len(colour) not in (1, len(y)):
+        if colour is not None and len(colour) not in (1, len(y), len(y) * math.prod(system.snapshot_axis)):
             raise InputError(f"y has {len(y)} trials but noise_covariance has {len(colour)}; make them agree.")
         if noise_variance is not None:
             # Double precision, because the variance of a real channel can be below the float32 range.
@@ -76,8 +79,26 @@ class Pilots(Convertible):
         """The same information under white noise: W y = W Φ h + W n. Every estimator starts from these."""
         if self.colour is None:
             return self
+        if self.front_end.system.snapshot_axis:
+            white = self.flat().whitened()
+            front_end = white.front_end.on(self.front_end.system)
+            front_end.per_snapshot = front_end.operator.num_trials > 1
+            return Pilots(white.y.unflatten(0, self.y.shape[:2]), front_end, self.noise_variance)
         front_end, y = self.colour.whiten(self.front_end, self.y)
         return Pilots(y, front_end, self.noise_variance)
+
+    def flat(self) -> "Pilots":
+        """The same pilots with each snapshot as a trial of its own, and the snapshots running fastest."""
+        if not self.front_end.system.snapshot_axis:
+            return self
+        trials = torch.arange(len(self)).repeat_interleave(self.y.shape[1])
+        noise = None if self.noise_variance is None else self.noise_variance[trials]
+        colour = self.colour if self.colour is None or len(self.colour) == len(trials) else self.colour[trials]
+        return Pilots(self.y.flatten(0, 1), self.front_end.flat(len(self)), noise, colour=colour)
+
+    def with_y(self, y: Tensor) -> "Pilots":
+        """Other values `y` from the same front end and noise."""
+        return Pilots(y, self.front_end, self.noise_variance, colour=self.colour)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -88,7 +109,12 @@ class Pilots(Convertible):
             first = range(len(self))[cast(int, trials)]
             trials = slice(first, first + 1)
         noise = None if self.noise_variance is None else self.noise_variance[trials]
-        colour = None if self.colour is None else self.colour[trials]
+        colour = self.colour
+        if colour is not None and len(colour) > len(self):  # One for each snapshot.
+            index = torch.arange(len(colour), device=self.y.device).view(len(self), -1)
+            colour = colour[index[trials].flatten()]
+        elif colour is not None:
+            colour = colour[trials]
         return Pilots(take(self.y, trials), self.front_end[trials], noise, colour=colour)
 
     def to(self, device: torch.device | str | torch.dtype) -> "Pilots":
@@ -141,14 +167,18 @@ def without_unmeasured(covariance: Any, y: Tensor) -> Any:
     return np.where(bad.numpy(), 0, covariance) if is_array else covariance.masked_fill(bad.to(covariance.device), 0)
 
 
-def check_signal(name: str, signal: Tensor, subcarriers: int, width: int, last_axis: str) -> None:
-    """Refuse anything but a complex tensor [trials, subcarriers, width]."""
+def check_signal(
+    name: str, signal: Tensor, subcarriers: int, width: int, last_axis: str, snapshots: tuple[int, ...] = ()
+) -> None:
+    """Refuse anything but a complex tensor [trials, *snapshots, subcarriers, width]."""
     if not isinstance(signal, Tensor) or signal.dtype not in (torch.complex64, torch.complex128):
         raise InputError(f"{name} is not a complex tensor; give a complex64 or complex128 torch.Tensor.")
-    if signal.ndim != 3 or signal.shape[1:] != (subcarriers, width) or len(signal) == 0:
-        raise InputError(
-            f"{name} has shape {list(signal.shape)}; give [trials, {subcarriers} subcarriers, {width} {last_axis}]."
+    if signal.shape[1:] != (*snapshots, subcarriers, width) or len(signal) == 0:
+        axes = (
+            "".join(f"{count} snapshots, " for count in snapshots) + f"{subcarriers} subcarriers, {width} {last_axis}"
         )
+        more = ", or give the system snapshot_times or snapshot_port" * (signal.ndim == 4 and not snapshots)
+        raise InputError(f"{name} has shape {list(signal.shape)}; give [trials, {axes}]{more}.")
 
 
 def _sequences(num_users: int, like: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from nf_torch.physics.arrays import Array, Line
 from nf_torch.physics.limits import MOST_ANTENNAS, MOST_SUBCARRIERS, MOST_USERS, check_trial_size
 from nf_torch.physics.recognition import Positions, recognised, uniform_line
 from nf_torch.physics.shapes import Listing, laid_out
+from nf_torch.physics.snapshots import checked_snapshots
 
 SPEED_OF_LIGHT = 299_792_458.0
 LOWEST_CARRIER = 1e6  # Hz. Anything lower was almost surely given in GHz or MHz.
@@ -51,6 +52,10 @@ class System:
         array_normal: [3], the side that a line or a flat array faces. Default: the normal whose largest component is
             positive.
         antenna_polarisation: [antennas], a label for each. A path has one gain per label.
+        snapshot_times: [snapshots], in seconds. With this or the next, pilots and channels have a snapshot axis after
+            the trials.
+        snapshot_port: [snapshots], the number of the user's antenna that sent.
+        delay_window: The earliest and the latest delay of a user's paths, in seconds. Default: chosen from the pilots.
     """
 
     num_antennas: int = 256
@@ -66,6 +71,9 @@ class System:
     antenna_positions: Positions | None = field(default=None, repr=False)
     array_normal: tuple[float, ...] | None = None
     antenna_polarisation: tuple[int, ...] | None = field(default=None, repr=False)
+    snapshot_times: tuple[float, ...] | None = field(default=None, repr=False)
+    snapshot_port: tuple[int, ...] | None = field(default=None, repr=False)
+    delay_window: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         # Plain Python values keep the system hashable and fit for a checkpoint.
@@ -91,6 +99,9 @@ class System:
                 raise InputError("subcarrier_offsets is empty or repeats a value; give each subcarrier once.")
             plain["subcarrier_offsets"] = tuple(given)
             plain["num_subcarriers"] = len(given)
+        plain["snapshot_times"], plain["snapshot_port"] = checked_snapshots(self.snapshot_times, self.snapshot_port)
+        if self.delay_window is not None:
+            plain["delay_window"] = check_range("delay_window", self.delay_window)
         self._take_positions()
         self._check_sizes()
         if self.antenna_positions is not None:
@@ -186,7 +197,8 @@ class System:
     def _check_sizes(self) -> None:
         check_count("num_antennas", self.num_antennas, limit=MOST_ANTENNAS)
         check_count("num_subcarriers", self.num_subcarriers, limit=MOST_SUBCARRIERS)
-        check_trial_size({"num_subcarriers": self.num_subcarriers, "num_antennas": self.num_antennas})
+        rows = "num_subcarriers" + " over all snapshots" * len(self.snapshot_axis)
+        check_trial_size({rows: self.num_subcarriers * len(self.times), "num_antennas": self.num_antennas})
 
     def _check_units(self) -> None:
         """Catch the slips of unit that would give a poor estimate and no error."""
@@ -206,6 +218,27 @@ class System:
                 "The subcarriers lie more than half of carrier_frequency away from it; "
                 "lower bandwidth, or give subcarrier_offsets in Hz from the carrier."
             )
+
+    @property
+    def snapshot_axis(self) -> tuple[int, ...]:
+        """(snapshots,) if there is that axis, else ()."""
+        listed = self.snapshot_times or self.snapshot_port
+        return () if listed is None else (len(listed),)
+
+    @property
+    def times(self) -> NDArray[np.float64]:
+        """[snapshots], in seconds; zeros if only ports are given, and one zero without the axis."""
+        return np.array(self.snapshot_times or np.zeros(self.snapshot_axis or 1), np.float64)
+
+    @property
+    def ports(self) -> NDArray[np.int64]:
+        """[snapshots], each one's port, counted from 0 without gaps."""
+        return np.unique(self.snapshot_port or np.zeros(self.snapshot_axis or 1), return_inverse=True)[1]
+
+    @cached_property
+    def one_snapshot(self) -> "System":
+        """This system without the snapshot axis."""
+        return replace(self, snapshot_times=None, snapshot_port=None) if self.snapshot_axis else self
 
     @property
     def wavelength(self) -> float:

@@ -14,6 +14,7 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.stage import Needs, Part, Screened, Screening
 from nf_torch.tensors import uncompiled, without_autocast
+from nf_torch.unfolding.per_snapshot import on_each_snapshot
 
 MEBIBYTE = 2**20
 DEFAULT_MEMORY_BUDGET_MB = 256
@@ -23,7 +24,9 @@ COPIES_PER_TRIAL = 16
 
 def batch_size(system: System, dtype: torch.dtype, memory_budget_mb: float) -> int:
     """How many trials fit the budget. Searches cost about 16 subcarriers' worth however few there are."""
-    per_trial = COPIES_PER_TRIAL * max(system.num_subcarriers, 16) * system.num_antennas * dtype.itemsize
+    per_trial = (
+        COPIES_PER_TRIAL * max(system.num_subcarriers, 16) * system.num_antennas * dtype.itemsize * len(system.times)
+    )
     return max(1, int(memory_budget_mb * MEBIBYTE // per_trial))
 
 
@@ -48,13 +51,19 @@ class Estimator(nn.Module):
     @without_autocast
     def forward(self, pilots: Pilots) -> Estimate:
         """Estimate the channel of every trial in `pilots`."""
+        if isinstance(pilots, Pilots) and pilots.front_end.system.snapshot_axis:
+            return self._over_snapshots(pilots)
         if isinstance(pilots, Screened):
             estimator = self._on(pilots.front_end.system)
             estimator.check(pilots)
             return estimator.estimate(pilots)
         self.check(pilots)
-        size = batch_size(self.system, pilots.y.dtype, self.memory_budget_mb)
+        size = batch_size(pilots.front_end.system, pilots.y.dtype, self.memory_budget_mb)
         return self.screening.run(pilots, self._estimate_part, self.needs, size)
+
+    def _over_snapshots(self, pilots: Pilots) -> Estimate:
+        """An estimator that can use the snapshot axis overrides this."""
+        return on_each_snapshot(self.forward, pilots)
 
     def _estimate_part(self, part: Part) -> Estimate:
         return (self if part.kept is None else self._on(part.pilots.front_end.system)).estimate(part.pilots)
