@@ -52,7 +52,7 @@ def _earliest(delay: Tensor, measured: System) -> Tensor:
     return (delay + early).remainder(period / SPEED_OF_LIGHT) - early
 
 
-def _paths(estimate: Estimate, gain: Tensor, system: System) -> Tensor:
+def paths_channel(estimate: Estimate, gain: Tensor, system: System) -> Tensor:
     """The sum of the paths of `estimate` with this `gain`, [trials, subcarriers, antennas]."""
     direction = estimate.own_direction(system)
     assert direction is not None and estimate.distance is not None
@@ -82,5 +82,5 @@ def on_full_grid(estimate: Estimate, system: System, measured: System, kept: np.
         tone = tones(system.offsets, _earliest(estimate.delay.nan_to_num().double(), measured)).to(known)
         exact = (known * tone[..., index].conj()).mean(2, keepdim=True) * tone * estimate.delay.isfinite()[..., None]
     gain = exact + interpolated((known - exact[..., index]).mT, system, kept).mT
-    paths = _paths(estimate, gain, system)
+    paths = paths_channel(estimate, gain, system)
     return replace(estimate, h=paths + interpolated(estimate.h - paths[:, index], system, kept), gain=gain)

@@ -1,5 +1,7 @@
 """How an iteration calls a denoiser: at unit power, and with its divergence where that is asked for."""
 
+from dataclasses import replace
+from nf_torch.unfolding.problem import SeriesProblem
 import contextlib
 import copy
 from collections.abc import Callable, Iterator
@@ -109,18 +111,36 @@ class Denoise:
         self.denoiser = denoiser.on(problem.system) if isinstance(denoiser, ArrayDenoiser) else denoiser
         self.problem, self.depth, self.memory, self._order = problem, depth, memory, listed.line_order
         self.unexplained: Tensor | None = None
+        self._series = problem.series if isinstance(problem, SeriesProblem) else None
         self._last: tuple[Tensor, Tensor, Denoised] | None = None
         self._states: dict[torch.Generator, Tensor] = {}
 
     def __call__(self, noisy: Tensor, variance: Tensor) -> Tensor:
         """The clean x."""
         if isinstance(self.denoiser, ArrayDenoiser):
-            answer = self.denoiser.in_layer(noisy, variance, self)
+            answer = self._built_in(self.denoiser, noisy, variance)
         else:
             self._states = _random_states(noisy.device)
             answer = Denoised(self._at_unit_power(noisy, variance))
         self._last = noisy, variance, answer
         return answer.clean
+
+    def _built_in(self, denoiser: ArrayDenoiser, noisy: Tensor, variance: Tensor) -> Denoised:
+        """Over snapshots, it works on their principal components, in which a slow channel is gathered in a few."""
+        if self._series is None:
+            return denoiser.in_layer(noisy, variance, self)
+        series = self._series
+        axes = self.problem.snapshot_axes  # type: ignore[attr-defined]
+
+        def turned(values: Tensor, matrix: Tensor) -> Tensor:
+            return (matrix @ series.split(values).flatten(2)).view_as(values)
+
+        components, variance = turned(noisy, axes.mH), series.pooled(variance)
+        answer = denoiser.in_layer(components, variance, self)
+        divergence = answer.divergence
+        if divergence is None:
+            divergence = probed_divergence(denoiser, components, variance, answer.clean).clamp_min(0)
+        return replace(answer, clean=turned(answer.clean, axes), divergence=series.pooled(divergence))
 
     def divergence(self) -> Tensor:
         """α of the last call: the denoiser's own if it offers one, else probed."""
@@ -129,11 +149,25 @@ class Denoise:
             return answer.divergence
         if (own := getattr(self.denoiser, "divergence", None)) is not None:
             given = torch.as_tensor(own(*self._inputs(noisy, variance))).real.to(variance)
-            if given.ndim and len(given) not in (1, len(noisy)):
-                raise InputError(f"The denoiser's divergence is {list(given.shape)}; give [{len(noisy)}], one a trial.")
-            return given.reshape(len(given) if given.ndim else 1, -1).mean(1)[:, None, None].expand_as(variance)
+            trials = len(noisy if self._series is None else self._series)
+            if given.ndim and len(given) not in (1, trials):
+                raise InputError(f"The denoiser's divergence is {list(given.shape)}; give [{trials}], one a trial.")
+            given = given.reshape(len(given) if given.ndim else 1, -1).mean(1).expand(trials)
+            return given.repeat_interleave(len(noisy) // trials)[:, None, None]
         with _replaying(self._states):  # The probe's pass must draw the same dropout.
-            return probed_divergence(self._at_unit_power, noisy, variance, answer.clean).clamp_min(0)
+            if self._series is None:
+                return probed_divergence(self._at_unit_power, noisy, variance, answer.clean).clamp_min(0)
+            series = self._series
+
+            def whole(values: Tensor) -> Tensor:
+                """A trial's snapshots as one input, as the denoiser may mix them and each needs a probe of its own."""
+                return series.split(values).flatten(1, 2)
+
+            def denoiser(moved: Tensor, _: Tensor) -> Tensor:
+                return whole(self._at_unit_power(moved.view_as(noisy), variance))
+
+            level = series.split(variance).mean(1)
+            return series.repeated(probed_divergence(denoiser, whole(noisy), level, whole(answer.clean)).clamp_min(0))
 
     @torch.no_grad()
     def error(self) -> Tensor:
@@ -158,15 +192,17 @@ class Denoise:
         unit, real = self.problem.channel_power, _precision(self.denoiser) or variance.dtype
         if self._reorders():
             noisy = noisy[..., torch.tensor(self._order).argsort()]
-        return (noisy * unit.rsqrt()).to(real.to_complex()), (variance / unit).to(real)
+        noisy, variance = (noisy * unit.rsqrt()).to(real.to_complex()), (variance / unit).to(real)
+        return (noisy, variance) if self._series is None else (self._series.split(noisy), self._series.split(variance))
 
     def _at_unit_power(self, noisy: Tensor, variance: Tensor) -> Tensor:
-        clean: Any = self.denoiser(*self._inputs(noisy, variance))
-        if not isinstance(clean, Tensor) or clean.shape != noisy.shape or not clean.is_complex():
+        given, level = self._inputs(noisy, variance)
+        clean: Any = self.denoiser(given, level)
+        if not isinstance(clean, Tensor) or clean.shape != given.shape or not clean.is_complex():
             got = f"{clean.dtype} {list(clean.shape)}" if isinstance(clean, Tensor) else f"a {type(clean).__name__}"
-            raise InputError(f"The denoiser returned {got}; return a complex tensor {list(noisy.shape)}, as it got.")
+            raise InputError(f"The denoiser returned {got}; return a complex tensor {list(given.shape)}, as it got.")
         clean = clean[..., torch.tensor(self._order)] if self._reorders() else clean
-        return clean.to(noisy.dtype) * self.problem.channel_power.sqrt()
+        return clean.to(noisy.dtype).reshape(noisy.shape) * self.problem.channel_power.sqrt()
 
 
 def _precision(denoiser: Denoiser) -> torch.dtype | None:

@@ -1,5 +1,8 @@
 """The linear model that an unrolled iteration solves, and its linear estimates."""
 
+from nf_torch.fitting.blindness import unseen_part
+from nf_torch.fitting.series import Series
+from nf_torch.tensors import energy, scaled
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +14,9 @@ from nf_torch.fitting.residuals import noise_behind
 from nf_torch.physics.operators import Combiner
 from nf_torch.physics.system import System
 from nf_torch.tensors import power, safe_divisor
+
+# Built-in denoisers take wider bands in parts, as finding the delay taps costs the cube of the subcarriers.
+MOST_SUBCARRIERS = 512
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,20 @@ class Problem:
     def concentration(self) -> Tensor:
         """[batch, 1, 1]: N over the number of directions that Φ sees. Message passing runs within those."""
         return self.observation.coverage.concentration[:, None, None]
+
+    @property
+    def blindness(self) -> Tensor:
+        """[batch], that of `Coverage`."""
+        return self.observation.coverage.blindness
+
+    def without_guesses(self, rest: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        """A diffuse `rest` and its `error` energy. Where Φ is blind, the posterior mean is zero, and all is error."""
+        if not (blindness := self.blindness).any():
+            return rest, error
+        seen = rest - unseen_part(self.observation.operator, rest)
+        rest = seen + scaled(rest - seen, 1 - blindness)
+        rest = rest + self.wiener_of_white_residual(self.residual(rest))
+        return rest, torch.maximum(error, blindness * (self.observation.sparsity - 1) * energy(seen.detach(), 2))
 
     def zeros(self) -> Tensor:
         """x = 0."""
@@ -115,3 +135,43 @@ class Problem:
         level = (antennas - residual.shape[2] + self.noise * weights.sum(2, keepdim=True)) / trace
         level = torch.maximum(level, 0.5 * self.noise / self.row_energy.amax(2, keepdim=True))
         return self.weighted(residual, variance) * (antennas / trace), level, variance
+
+
+@dataclass(frozen=True)
+class SeriesProblem(Problem):
+    """A problem whose batch is the snapshots of a `series`. Those of one trial share their variances."""
+
+    series: Series
+
+    @classmethod
+    def over(cls, series: Series, signal: Tensor) -> "SeriesProblem":
+        """For pilots or a residual [trials × snapshots, subcarriers, measurements]."""
+        each = Problem.of(series.flat, signal)
+        return cls(each.observation, each.signal, each.row_energy, series.pooled(each.noise), series)
+
+    @cached_property
+    def channel_power(self) -> Tensor:
+        return safe_divisor(self.series.pooled(power(self.signal).mean((1, 2), keepdim=True))) / self.series.pooled(self.row_energy.mean(2, keepdim=True))
+
+    @cached_property
+    def snapshot_axes(self) -> Tensor:
+        """[trials, snapshots, snapshots]: the eigenvectors of the covariance of Φᴴ y over the snapshots."""
+        fields = self.series.split(self.back_project(self.signal).detach()).flatten(2)
+        return torch.linalg.eigh(fields @ fields.mH).eigenvectors
+
+    @property
+    def concentration(self) -> Tensor:
+        return self.series.pooled(super().concentration)
+
+    @property
+    def blindness(self) -> Tensor:
+        """What one snapshot's Φ misses, another may see."""
+        return super().blindness * (not self.series.changing)
+
+    def unexplained_variance(self, residual: Tensor) -> Tensor:
+        energies = self.series.pooled(power(residual).sum(2, keepdim=True))
+        energies = energies.mean(1, keepdim=True) if self.noise.shape[1] == 1 else energies
+        rows = self.series.pooled(self.row_energy.sum(2, keepdim=True))
+        return (energies - residual.shape[2] * self.noise).clamp_min(0) / rows
+
+

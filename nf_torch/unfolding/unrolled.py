@@ -1,5 +1,11 @@
 """An iteration around a denoiser, unrolled into layers."""
 
+from nf_torch.unfolding.problem import MOST_SUBCARRIERS
+from nf_torch.fitting.series import Series
+from nf_torch.unfolding.joint import joint_rest
+from nf_torch.unfolding.problem import SeriesProblem
+from nf_torch.unfolding.denoisers.beam_gains import BeamGains
+from nf_torch.unfolding.grid import on_series
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,8 +31,6 @@ from nf_torch.unfolding.problem import Problem
 
 ITERATIONS = {"ista": ISTA, "amp": AMP, "oamp": OAMP}
 MOST_LAYERS = 1000
-# Built-in denoisers take wider bands in parts, as finding the delay taps costs the cube of the subcarriers.
-MOST_SUBCARRIERS = 512
 
 Iteration = Callable[[Problem, Tensor, Any, Denoise], tuple[Tensor, Any]]
 """From the problem, the estimate x, a state that starts as None, and the denoiser, to the next x and state."""
@@ -70,7 +74,8 @@ class Unrolled(Estimator):
 
     Args:
         denoiser: D, any module `denoiser(noisy, variance)` that returns the clean channel. `noisy` is complex,
-            [trials, subcarriers, antennas], with the pilots scaled to unit power, and `variance` is [trials, 1, 1]. If
+            [trials, subcarriers, antennas], with the pilots scaled to unit power, and `variance` is [trials, 1, 1];
+            with snapshots, both have that axis too. If
             it has a method `divergence(noisy, variance)`, that gives the mean of ∂D/∂q for each trial; otherwise a
             second pass with a random probe estimates it.
         iteration: "ista", "amp" or "oamp"; or a module `iteration(problem, x, state, denoise)` that returns the next x
@@ -133,6 +138,24 @@ class Unrolled(Estimator):
         h, _ = self.solve(Problem.of(observation, observation.y), assess=False)
         return Estimate(scaled(h, observation.scale)).as_listed(self.system)
 
+    def _over_snapshots(self, pilots: Pilots) -> Estimate:
+        def solve(series: Series) -> Estimate:
+            h = series.split(self.over_series(series, series.flat.y)[0])
+            return Estimate(scaled(h, series.scale))
+
+        return on_series(solve, pilots, self.system, self.screening, self.memory_budget_mb)
+
+    def over_series(self, series: Series, signal: Tensor) -> tuple[Tensor, Tensor]:
+        """As `solve`, for a `signal` [trials × snapshots, subcarriers, measurements].
+
+        A user's denoiser gets the snapshot axis. `BeamGains` reads one spectrum off all snapshots, and the other
+        built-in ones work on the principal components over them.
+        """
+        if isinstance(self.denoiser_of(0), BeamGains) and series.num_snapshots > 1:
+            return joint_rest(series, signal)
+        alone = series.num_snapshots == 1 and self.portable
+        return self.solve(Problem.of(series.flat, signal) if alone else SeriesProblem.over(series, signal), assess=True)
+
     def behind(self, observation: Observation, first: Estimate) -> Estimate:
         """`first` plus this estimate of what it left in the pilots."""
         h = scaled(first.h, 1 / safe_divisor(observation.scale))
@@ -150,15 +173,8 @@ class Unrolled(Estimator):
         return replace(first, **changes)
 
     def rest(self, problem: Problem, assess: bool) -> tuple[Tensor, Tensor]:
-        """As `solve`, for a diffuse channel. Where Φ is blind, its posterior mean is zero, and all of it is error."""
-        rest, error = self.solve(problem, assess)
-        observation = problem.observation
-        if not (blindness := observation.coverage.blindness).any():
-            return rest, error
-        seen = rest - unseen_part(observation.operator, rest)
-        rest = seen + scaled(rest - seen, 1 - blindness)
-        rest = rest + problem.wiener_of_white_residual(problem.residual(rest))
-        return rest, torch.maximum(error, blindness * (observation.sparsity - 1) * energy(seen.detach(), 2))
+        """As `solve`, for a diffuse channel, which cannot be completed where Φ is blind."""
+        return problem.without_guesses(*self.solve(problem, assess))
 
     def solve(self, problem: Problem, assess: bool) -> tuple[Tensor, Tensor]:
         """The channel [trials, subcarriers, antennas], and the error that `solve_band` gives, summed over the band."""

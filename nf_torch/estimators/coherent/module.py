@@ -1,5 +1,7 @@
 """Coherent DL-OMP: one gain and one delay per path, on any front end."""
 
+from nf_torch.unfolding.grid import on_series
+from nf_torch.estimators.coherent.over_snapshots import OverSnapshots
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -155,6 +157,30 @@ class CoherentDLOMP(Unfoldable):
         estimate = replace(estimate, error_variance=error_variance(observation, estimate))
         return self.with_calibration(estimate, pilots)
 
+    def _over_snapshots(self, pilots: Pilots) -> Estimate:
+        if pilots.y.shape[1] == 1 or self.calibration is not None and self.calibration.needs_first_estimate(pilots.flat()):
+            return super()._over_snapshots(pilots)
+        estimator = OverSnapshots(self.fits, self.diffuse_stage if self.diffuse else None, self.held_out)
+        return on_series(estimator, pilots, self.system, self.screening, self.memory_budget_mb, self.calibration)
+
+    def fits(self, observation: Observation, quick: bool = False) -> list[Group]:
+        """The paths of each trial, grouped by their number. A `quick` search leaves out the revision."""
+        return (self._quick(observation) if quick else self)._groups(observation)[1]
+
+    def _quick(self, observation: Observation) -> Self:
+        quick = copy.copy(self)
+        quick.revise = False
+        if self.num_paths != "auto":
+            quick.num_paths = min(self.num_paths, observation.num_measurements)
+        return quick
+
+    def _groups(self, observation: Observation) -> tuple[Search, list[Group]]:
+        search = search_for(observation, CoherentCombining())
+        groups = self._found(observation, search)
+        return search, with_free_gains(
+            observation, groups, search, lambda part: self._found(part, search_for(observation, NoncoherentCombining()))
+        )
+
     def with_rest(self, observation: Observation, estimate: Estimate, trials: Tensor) -> Estimate:
         """`estimate` with the diffuse rest in these `trials`."""
         if len(trials) == 0:
@@ -176,10 +202,7 @@ class CoherentDLOMP(Unfoldable):
 
     def _refit(self, observation: Observation) -> tuple[Tensor, Tensor]:
         """The channel of the paths alone and the whole one, from a search without the revision."""
-        quick = copy.copy(self)
-        quick.revise = False
-        if self.num_paths != "auto":
-            quick.num_paths = min(self.num_paths, observation.num_measurements)
+        quick = self._quick(observation)
         paths, diffuse = quick.paths(observation)
         return paths.h, quick.with_rest(observation, paths, diffuse).h
 
@@ -194,11 +217,7 @@ class CoherentDLOMP(Unfoldable):
 
     def paths(self, observation: Observation) -> tuple[Estimate, Tensor]:
         """Find, refine, revise and assess the paths. Also returns the trials in which they leave a diffuse rest."""
-        search = search_for(observation, CoherentCombining())
-        groups = self._found(observation, search)
-        groups = with_free_gains(
-            observation, groups, search, lambda part: self._found(part, search_for(observation, NoncoherentCombining()))
-        )
+        search, groups = self._groups(observation)
         estimates, diffuse = zip(*(self._assessed(observation[each], fit, search) for each, fit in groups), strict=True)
         members = [trials for trials, _ in groups]
         return join(estimates, members), torch.cat(members)[torch.cat(diffuse)].sort().values

@@ -62,7 +62,7 @@ class BeamGains(ArrayDenoiser):
 
     def forward(self, noisy: Tensor, variance: Tensor) -> Tensor:
         level = error_level(noisy, variance).detach().flatten()
-        observation = Observation.of(self.system, Pilots(noisy, FullArray(self.system), level))
+        observation = Observation.of(self.system, Pilots(noisy, FullArray(self.system.one_snapshot), level))
         taps = self.domain(Problem.of(observation, observation.y))
         clean = taps.signal
         if len(clean):

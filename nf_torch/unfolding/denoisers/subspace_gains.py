@@ -55,6 +55,25 @@ def _features(first: Tensor, given: Tensor, window: Tensor, measured_share: floa
     ]
 
 
+def wiener_filtered(
+    given: Tensor, first: Tensor, strength: Tensor, window: Tensor, measured_share: float, network: Correction | None
+) -> tuple[Tensor, Tensor]:
+    """The clean cells and their gains, under the `window`. `strength` is the local power of the `first` estimate."""
+    boost = FAINT_BOOST * strength / (1 + strength)
+    if network is None:
+        gain = window * (1 - 1 / (1 + strength + boost))
+        filtered = given * gain
+    else:
+        own = power(first)
+        features = _features(own, power(given), window, measured_share)
+        scale, faint, sharp, kept = network(features).clamp(-4, 4)[..., None].unbind(-2)
+        strength = strength * (1 + sharp.tanh() * (own - strength) / (own + strength + 1e-6)) * scale.exp()
+        gain = window * (1 - 1 / (1 + strength + boost * faint.exp()))
+        filtered = given * gain
+        filtered = filtered + kept.tanh() * (window * first - filtered)
+    return filtered, gain
+
+
 def sector_filtered(
     system: System, noisy: Tensor, estimate: Tensor, measured_share: float, network: Correction | None
 ) -> tuple[Tensor, Tensor]:
@@ -69,19 +88,7 @@ def sector_filtered(
     cells, window = cells.transpose(2, 3), sectors.window[:, None]
     local = principal_axes(cells[1], window)
     given, first = local.mH @ cells
-    own = power(first)
-    strength = own @ sectors.smoothing
-    boost = FAINT_BOOST * strength / (1 + strength)
-    if network is None:
-        gain = window * (1 - 1 / (1 + strength + boost))
-        filtered = given * gain
-    else:
-        features = _features(own, power(given), window, measured_share)
-        scale, faint, sharp, kept = network(features).clamp(-4, 4)[..., None].unbind(-2)
-        strength = strength * (1 + sharp.tanh() * (own - strength) / (own + strength + 1e-6)) * scale.exp()
-        gain = window * (1 - 1 / (1 + strength + boost * faint.exp()))
-        filtered = given * gain
-        filtered = filtered + kept.tanh() * (window * first - filtered)
+    filtered, gain = wiener_filtered(given, first, power(first) @ sectors.smoothing, window, measured_share, network)
 
     pieces = (local @ filtered).transpose(1, 2).flatten(2)
     spectrum = torch.zeros_like(spectra[0]).flatten(2).index_add_(2, sectors.index.flatten(), pieces)

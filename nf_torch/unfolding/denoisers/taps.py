@@ -8,6 +8,7 @@ tap into all the others. The taps here are the minimum-norm ones under the resid
 where F holds one tone for each delay. That also holds for subcarriers with any spacing.
 """
 
+from nf_torch.physics.system import System
 from dataclasses import dataclass
 
 import torch
@@ -52,10 +53,9 @@ class Taps:
     @classmethod
     def of(cls, observation: Observation, residual: Tensor, noise: Tensor) -> "Taps":
         """The taps of `residual` [trials, subcarriers, measurements], whose noise variance is `noise` [trials]."""
-        grid = delay_grid(observation.system, OVERSAMPLING, noise.dtype, noise.device)
-        count, device = grid.count, noise.device
-        tones = grid.tone(grid.first + grid.step * torch.arange(count, dtype=noise.dtype, device=device)).T
-        analysis = _analysis(tones, energy(tapered_taps(observation, residual.detach(), OVERSAMPLING)))
+        profile = energy(tapered_taps(observation, residual.detach(), OVERSAMPLING))
+        tones, analysis = tap_analysis(observation.system, profile)
+        count, device = tones.shape[1], noise.device
         signal, variance = analysis @ residual, energy(analysis) * noise[:, None]
         with torch.no_grad():
             runs = pooled_power(observation, signal, POOLS[0]) / safe_divisor(variance)[..., None]
@@ -92,14 +92,16 @@ class Taps:
         return empty.index_copy_(0, self.trial * slots + self.slot, active).unflatten(0, (trials, slots))
 
 
-def _analysis(tones: Tensor, profile: Tensor) -> Tensor:
-    """A, [trials, delays, subcarriers], from F [subcarriers, delays] and p [trials, delays]."""
+def tap_analysis(system: System, profile: Tensor) -> tuple[Tensor, Tensor]:
+    """F [subcarriers, delays] and A [trials, delays, subcarriers], for the power delay `profile` p [trials, delays]."""
+    grid = delay_grid(system, OVERSAMPLING, profile.dtype, profile.device)
+    tones = grid.tone(grid.first + grid.step * torch.arange(grid.count, dtype=profile.dtype, device=profile.device)).T
     profile = (profile / safe_divisor(profile.amax(1, keepdim=True))).clamp_min(LEAST_POWER)
     exact = tones.to(torch.complex128)
     weighted = exact * profile[:, None]
     # Subcarriers that lie closer than the delays can resolve would make it singular.
     ridge = 1e-3 * profile.amin(1)[:, None, None] * torch.eye(len(tones), dtype=torch.float64, device=tones.device)
-    return torch.linalg.solve_ex(weighted @ exact.mH + ridge, weighted).result.mH.to(tones)
+    return tones, torch.linalg.solve_ex(weighted @ exact.mH + ridge, weighted).result.mH.to(tones)
 
 
 @dataclass(frozen=True)
