@@ -6,6 +6,7 @@ from torch import Tensor
 from nf_torch.physics.operators import Combiner
 from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.chains import dead_chains
+from nf_torch.screening.holes import holes
 from nf_torch.tensors import energy, pick, power, safe_divisor, where_true
 
 # The fewest subcarriers and measurements for the tests that compare with neighbours.
@@ -64,6 +65,7 @@ def noise_only_measurements(y: Tensor, pilots: Pilots, skipped: Tensor, known: T
         return weak, doubtful
     if y.shape[2] < 2 * FEWEST:
         return torch.zeros_like(weak), doubtful
+    faint = weak & (energies > 0)
     # Fades come in every depth, so a floor that several antennas share far below all others is doubtful.
     floor = weak & (live < GAP * live.nan_to_num(torch.inf).amin(1, keepdim=True))
     others = live.masked_fill(floor, torch.nan).nan_to_num(torch.inf).amin(1)
@@ -73,6 +75,11 @@ def noise_only_measurements(y: Tensor, pilots: Pilots, skipped: Tensor, known: T
     weak &= (apart & (4 * weak.sum(1) <= y.shape[2]))[:, None] & (enough | (energies == 0))
     if len(trials := where_true(weak.any(1))):
         weak[trials] = _dead_antennas(y[trials], pilots[trials], weak[trials], skipped[trials])
+    # Among fades, at an edge and on few subcarriers, only the neighbours' prediction can tell.
+    if (faint := faint & ~weak).any():
+        faint &= _white(y, pilots, faint, skipped) | ~enough
+        if len(trials := where_true(faint.any(1))):
+            weak[trials] |= holes(y[trials], pilots[trials], faint[trials], (known | weak)[trials])
     return weak, doubtful
 
 

@@ -1,0 +1,103 @@
+"""Tells a dead antenna from a fade by what its neighbours predict there.
+
+A fade is part of the field, so the waves that fit the neighbours cancel in it too. At a dead antenna they do not. This
+needs neither many subcarriers nor a channel that is free of fades.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.system import System
+from nf_torch.tensors import BLOCK, energy, phasor
+
+# The neighbours that predict an antenna, the weakest antennas tested in a trial, and the rounds of the fit.
+NEIGHBOURS, CANDIDATES, ROUNDS = 30, 3, 8
+# Every so many of the neighbours stay out of the fit, since a fit to one subcarrier explains noise too.
+HELD_OUT = 5
+# An adjacent antenna with less than this many times the energy shows a shadow.
+SHADOW = 3.0
+# The least ratio of the missing energy to the antenna's own.
+DEPTH = 8.0
+# The least ratio of the missing energy to the prediction's error variance is MARGIN + CHANCE / subcarriers.
+MARGIN, CHANCE = 6.0, 10.0
+# The least noise variance of the fit, over the neighbours' mean power.
+FLOOR = 3e-3
+MOST_DIRECTIONS = 1024
+
+
+def holes(y: Tensor, pilots: Pilots, weak: Tensor, known: Tensor) -> Tensor:
+    """Those `weak` antennas [trials, P] that lack a signal which their neighbours, but for the `known`, predict."""
+    array, found = pilots.front_end.system.array, torch.zeros_like(weak)
+    count = min(NEIGHBOURS, y.shape[2] // array.polarisations * 3 // 4)
+    if array.dimensions > 2 or count < 3 * HELD_OUT:
+        return found
+    wavenumbers = _wavenumbers(pilots.front_end.system, count / y.shape[2]).to(y.real)
+    antennas = pilots.front_end.antennas.to(y.device).expand(len(y), -1)
+    weakest = energy(y.mT).masked_fill(~weak, torch.inf).topk(CANDIDATES, largest=False).indices
+    tested = (found.scatter(1, weakest, True) & weak).nonzero()
+    subcarriers = (energy(y) > 0).sum(1)
+    for some in tested.split(max(1, BLOCK // (count * max(len(wavenumbers), y.shape[1])))):
+        trial, antenna = some.T
+        places, labels = array.positions(antennas[trial], y.real), array.label_of(antennas[trial])
+        own = torch.arange(len(some), device=y.device), antenna
+        offsets = places - places[own][:, None]
+        distances = offsets.norm(dim=2).masked_fill(known[trial] | (labels != labels[own][:, None]), torch.inf)
+        reach, nearest = distances.topk(count + 1, largest=False)  # The antenna itself comes first.
+        values = y.mT[trial[:, None], nearest]
+        waves = phasor(offsets[own[0][:, None], nearest] @ wavenumbers.T)
+        missing, variance = _missing(values, waves)
+        margin = MARGIN + CHANCE / subcarriers[trial]
+        left, adjacent = energy(values[:, 0]), energy(values[:, 1 : 1 + 2 * array.dimensions]).amin(1)
+        lacking = (missing > margin * variance) & (missing > DEPTH * left) & (adjacent > SHADOW * left)
+        found[trial, antenna] = lacking & reach[:, -1].isfinite()
+    return found
+
+
+def _wavenumbers(system: System, share: float) -> Tensor:
+    """[directions, dimensions], in rad/m: plane waves at half the beamwidth of this `share` of the array."""
+    array = system.array
+    cells = (share * system.num_antennas) ** (1 / array.dimensions)
+    steps = min(
+        math.ceil(4 * cells * system.spacing / system.wavelength), int(MOST_DIRECTIONS ** (1 / array.dimensions))
+    )
+    axis = torch.linspace(-1, 1, steps + 1)
+    grid = torch.cartesian_prod(*[axis] * array.dimensions).view(-1, array.dimensions)
+    return system.wavenumber * grid[grid.norm(dim=1) < 1 + 2 / steps]
+
+
+def _missing(values: Tensor, waves: Tensor) -> tuple[Tensor, Tensor]:
+    """[cases] twice: the energy by which the first antenna differs from its prediction, and that expected by chance.
+
+    `values` are [cases, antennas, subcarriers] and `waves` [cases, antennas, directions], 1 at the first antenna. The
+    waves' powers and the noise variance are fitted to the other antennas by sparse Bayesian learning.
+    """
+    level = energy(values[:, 1:]).mean(1).clamp_min(1e-20)
+    values = values / level.sqrt()[:, None, None]
+    if values.shape[2] > values.shape[1]:  # Fewer columns with the same covariance.
+        values = torch.linalg.qr(values.mH).R.mH
+    own, others, waves = values[:, 0], values[:, 1:], waves[:, 1:]
+    held = torch.arange(waves.shape[1], device=waves.device) % HELD_OUT == 2
+    seen, fitted, floor = others[:, ~held], waves[:, ~held], energy(own).clamp_min(FLOOR)
+    powers, noise = waves.real.new_full(waves[:, 0].shape, 1 / waves.shape[2]), floor.clamp_min(0.1)
+    for _ in range(ROUNDS):
+        inverse = _precision(fitted, powers, noise)
+        weights = inverse @ seen
+        powers = powers * energy(fitted.mH @ weights) / (fitted.conj() * (inverse @ fitted)).real.sum(1)
+        noise = (noise * energy(weights, 2) / inverse.diagonal(dim1=1, dim2=2).real.sum(1)).maximum(floor)
+    inverse = _precision(waves, powers, noise)
+    weights, diagonal = inverse @ others, inverse.diagonal(dim1=1, dim2=2).real
+    shared = waves @ powers[..., None].to(waves)
+    variance = powers.sum(1) + noise - (shared.mH @ inverse @ shared).real.flatten()
+    # Each neighbour's error when the rest predict it. In a shadow, the nearest ones are mispredicted too.
+    errors = energy(weights) / diagonal.square()
+    variance = variance.maximum(errors[:, :4].mean(1)).maximum(errors[:, held].mean(1))
+    return level * energy(own - (shared.mH @ weights)[:, 0]), level * variance
+
+
+def _precision(waves: Tensor, powers: Tensor, noise: Tensor) -> Tensor:
+    """[cases, antennas, antennas]: the inverse covariance of `waves` with these `powers`, in white `noise`."""
+    identity = torch.eye(waves.shape[1], device=waves.device)
+    return torch.linalg.inv_ex((waves * powers[:, None]) @ waves.mH + noise[:, None, None] * identity).inverse
