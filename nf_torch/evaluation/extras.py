@@ -1,5 +1,7 @@
 """What a comparison measures only on request: sum rates, single positions, and Table I's costs."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -39,13 +41,17 @@ def sum_rate(estimate: Tensor, h: Tensor, users: int, snr_db: float) -> Tensor:
 
 
 def position_samples(name: str, scores: Scores) -> list[Row]:
-    """The first trials' true and estimated positions, in metres: x along the array, y away from it, and z up."""
+    """The first trials' true and estimated positions, in metres: x along the array, y away from it, and z up.
+
+    A trial without an estimated position is left out.
+    """
     if "position" not in scores:
         return []
     pairs = zip(scores["position"][:MOST_POSITIONS].tolist(), scores["true_position"].tolist(), strict=False)
     axes = "xyz"[: scores["position"].shape[1]]
     keys = [*axes, *(f"true_{axis}" for axis in axes)]
-    return [{"estimator": name, **dict(zip(keys, found + true, strict=True))} for found, true in pairs]
+    located = [found + true for found, true in pairs if not any(map(math.isnan, found))]
+    return [{"estimator": name, **dict(zip(keys, values, strict=True))} for values in located]
 
 
 def cost_columns(estimator: nn.Module, pilots: Pilots) -> Row:

@@ -100,7 +100,7 @@ def path_errors(system: System, estimate: Estimate, paths: Paths) -> dict[str, V
     error in what the array measures: cos θ on a line, and the direction along its axes otherwise. A true path
     left without a partner is NaN. Distances beyond the searched range count as its far end. Where the estimate has
     standard errors, "..._covered" says whether its 95% interval holds the truth; for a direction, in what share of
-    its three components.
+    its three components. It is NaN in a trial that `is_withheld`.
     """
     from scipy.optimize import linear_sum_assignment  # Slow to import, and `import nf_torch` does not need it.
 
@@ -127,11 +127,18 @@ def path_errors(system: System, estimate: Estimate, paths: Paths) -> dict[str, V
     errors = {"angle": np.degrees(angle), "distance": np.abs(distance), "matched": 1.0 - np.isnan(angle)}
     by_angle = (chord, estimate.direction_std) if found.shape[2] > 1 else (chord[..., :1], estimate.cos_angle_std)
     by_distance = (paired(found_distance) - true_distance[..., None], estimate.distance_std)
+    withheld = is_withheld(estimate).numpy(force=True)
     for name, (miss, deviation) in (("angle", by_angle), ("distance", by_distance)):
         if deviation is not None:
             covered = (np.abs(miss) <= 1.96 * paired(deviation.numpy(force=True))).mean(2)
-            errors[f"{name}_covered"] = np.where(np.isnan(angle), np.nan, covered)
+            errors[f"{name}_covered"] = np.where(np.isnan(angle) | withheld[:, None], np.nan, covered)
     return errors
+
+
+def is_withheld(estimate: Estimate) -> Tensor:
+    """[trials] for which the estimator reports no position: the strongest path's `cos_angle_std` is NaN."""
+    deviation = estimate.padded(1).cos_angle_std
+    return estimate.h.new_zeros(len(estimate.h), dtype=torch.bool) if deviation is None else deviation[:, 0].isnan()
 
 
 def from_array(system: System, position: Tensor) -> Tensor:
@@ -147,11 +154,15 @@ def from_array(system: System, position: Tensor) -> Tensor:
 
 
 def position_within_range(system: System, estimate: Estimate) -> Tensor:
-    """The user's position `from_array`, with a far-field estimate placed at the end of the searched range."""
+    """The user's position `from_array`, with a far-field estimate placed at the end of the searched range.
+
+    It is NaN in a trial that has no path or `is_withheld`.
+    """
     padded = estimate.padded(1)
     assert padded.cos_angle is not None and padded.distance is not None
     distance, farthest = padded.distance[:, 0], system.distance_range[1]
     distance = torch.where(distance > FAR_FIELD_RATIO * farthest, farthest, distance)
+    distance = distance.masked_fill(is_withheld(estimate), torch.nan)
     if system.array.dimensions == 1:
         return to_position(padded.cos_angle[:, 0], distance)
     assert padded.direction is not None

@@ -62,13 +62,16 @@ def summarise(scores: Scores, reference: Scores | None) -> Row:
         if "nmse" in scores and len(ratios := _present(scores["predicted_nmse"] / scores["nmse"].clip(FLOOR))):
             row["predicted_within_3db"] = float(np.mean((ratios > 0.5) & (ratios < 2)))
 
-    misses = {"angle_{}_deg": scores.get("angle"), "distance_{}_m": scores.get("distance")}
+    misses = {("angle", "deg"): scores.get("angle"), ("distance", "m"): scores.get("distance")}
     if "position" in scores:
-        misses["position_{}_m"] = np.linalg.norm(scores["position"] - scores["true_position"], axis=1)
-    for column, values in misses.items():
-        if values is not None and len(present := _present(values)):
-            row[column.format("median")] = float(np.median(present))
-            row[column.format("rmse")] = float(np.sqrt(np.mean(present**2)))
+        misses["position", "m"] = np.linalg.norm(scores["position"] - scores["true_position"], axis=1)
+    for (name, unit), values in misses.items():
+        if values is None:
+            continue
+        row[f"{name}_trials"] = int((~np.isnan(values)).reshape(len(values), -1).any(1).sum())
+        if len(present := _present(values)):
+            row[f"{name}_median_{unit}"] = float(np.median(present))
+            row[f"{name}_rmse_{unit}"] = float(np.sqrt(np.mean(present**2)))
     for name, column in AVERAGED.items():
         if name in scores and len(present := _present(scores[name])):
             row[column] = float(present.mean())

@@ -25,8 +25,11 @@ COLUMNS = [
     ("median\ndB", "median_nmse_db", ".2f"),
     ("paired gap\n95%, dB", "gap_db_low", "interval"),
     ("angle\nerror °", "angle_median_deg", ".4f"),
+    ("trials with\nangle", "angle_trials", "d"),
     ("distance\nerror m", "distance_median_m", ".3f"),
+    ("trials with\ndistance", "distance_trials", "d"),
     ("position\nerror m", "position_median_m", ".3f"),
+    ("trials with\nposition", "position_trials", "d"),
     ("paths", "mean_paths", ".1f"),
     ("sum rate\nbit/s/Hz", "sum_rate", ".2f"),
     ("largest\nε_W", "most_epsilon_w", ".3f"),
@@ -45,6 +48,8 @@ COLUMNS = [
     ("yardstick\nover time", "times_faster", ".2f"),
     ("ms per\nestimate", "ms_per_estimate", ".2f"),
 ]
+# Counts that are printed only if some row's falls short of its trials.
+IF_SHORT = ("angle_trials", "distance_trials")
 UNSCORED = ("share of pilots\nexplained", "explained", ".3f")
 
 
@@ -60,6 +65,8 @@ def results_table(results: Results) -> Table:
     columns = [
         column for column in COLUMNS + [UNSCORED] * (not scored) if any(row.get(column[1]) is not None for row in rows)
     ]
+    complete = [key for key in IF_SHORT if all(row.get(key) in (None, row.get("trials")) for row in rows)]
+    columns = [column for column in columns if column[1] not in complete]
     swept = results.config["sweep"]["key"]
     keys = {swept: swept.replace(".", ".\n")} if swept else {}
     if any(row.get("snr_db") is not None for row in rows):

@@ -41,8 +41,12 @@ class EstimateWriter:
 
     def append(self, estimate: Estimate) -> None:
         """Add the next trials."""
-        self._channels.append({"h": self._array(estimate.h)})
-        self._paths.append(replace(estimate, h=estimate.h.new_empty(len(estimate.h), 0)).map(Tensor.cpu))
+        large = {"h": estimate.h}
+        if (variance := getattr(estimate, "error_variance", None)) is not None:
+            large["error_variance"] = variance.expand(estimate.h.shape)  # Batches may differ in what they broadcast.
+        self._channels.append({name: self._array(tensor) for name, tensor in large.items()})
+        emptied = {name: tensor.new_empty(len(tensor), 0) for name, tensor in large.items()}
+        self._paths.append(replace(estimate, **emptied).map(Tensor.cpu))
 
     def write(self, endings: Sequence[str]) -> None:
         """Write one file for each of the `endings`, such as "npz"."""

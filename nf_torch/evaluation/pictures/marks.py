@@ -1,14 +1,14 @@
 """One trial's paths, found or true, as the picture needs them: in the array's own axes, along, up and away."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nf_torch.channels.paths import Paths
-from nf_torch.evaluation.metrics import Values, to_values
+from nf_torch.evaluation.metrics import Values, is_withheld, to_values
 from nf_torch.fitting.delays import delay_grid
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.steering import sum_of_paths
@@ -28,6 +28,7 @@ class Marks:
         amplitude: [paths, antennas], over the largest.
         distance_std: [paths], in metres.
         covariance: [paths, 3, 3], of each source's position, in square metres.
+        located: False if the estimator withholds the position, so that the paths do not belong on a map.
     """
 
     unit: Values
@@ -36,6 +37,7 @@ class Marks:
     amplitude: Values
     distance_std: Values
     covariance: Values
+    located: bool = True
 
     def __len__(self) -> int:
         return len(self.distance)
@@ -97,7 +99,8 @@ def found_marks(system: System, estimate: Estimate) -> Marks:
             delay_m = delay_grid(system, 4, torch.float64, gain.device).strongest(gain / (level.max() or 1))
             delay = np.where(np.isnan(delay), to_values(delay_m) / SPEED_OF_LIGHT, delay)
     covariance = _covariance(system, estimate, unit, distance, distance_std)
-    return Marks(*(each[used] for each in (unit, distance, delay, amplitude, distance_std, covariance)))
+    marks = Marks(unit[used], distance[used], delay[used], amplitude[used], distance_std[used], covariance[used])
+    return replace(marks, located=False) if used.any() and is_withheld(estimate)[0] else marks
 
 
 def true_marks(system: System, paths: Paths) -> Marks:

@@ -97,6 +97,8 @@ def _view(axes: Axes, trial: Trial, shown: list[int]) -> None:
     antennas = antenna_places(trial.system)[:, shown]
     axes.plot(*antennas.T, "s", color=ARRAY, markersize=3)
     found, far = _sources(trial.found, map_reach(trial))
+    if not trial.found.located:
+        found, far = found[:0], far[:0]
     for path, place in enumerate(found[:, shown]):
         axes.plot(*np.stack([antennas.mean(0), place]).T, color=colour_of(path), linewidth=0.5, alpha=0.4)
         covariance = trial.found.covariance[path][np.ix_(shown, shown)]
@@ -114,6 +116,8 @@ def _view(axes: Axes, trial: Trial, shown: list[int]) -> None:
 
 
 def _user(marks: Marks) -> str:
+    if not marks.located:
+        return " (no position is supported)"
     if not len(marks) or not np.isfinite(marks.distance[0]):
         return ""
     error = f" ± {1.96 * marks.distance_std[0]:.2g}" if np.isfinite(marks.distance_std[0]) else ""
