@@ -78,6 +78,8 @@ def noise_only_measurements(y: Tensor, pilots: Pilots, skipped: Tensor, known: T
     # Among fades, at an edge and on few subcarriers, only the neighbours' prediction can tell.
     if (faint := faint & ~weak).any():
         faint &= _white(y, pilots, faint, skipped) | ~enough
+        if len(trials := where_true(faint.any(1))):  # Without noise, no antenna holds noise alone.
+            faint[trials] &= _is_noisy(y[trials], pilots[trials], (~skipped[trials]).sum(1))[:, None]
         if len(trials := where_true(faint.any(1))):
             weak[trials] |= holes(y[trials], pilots[trials], faint[trials], (known | weak)[trials])
     return weak, doubtful
