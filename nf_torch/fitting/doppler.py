@@ -31,11 +31,15 @@ def shared_fit(series: Series, support: Support, most_inverse_distance: float) -
         matrix, descent = series.pooled(matrix), series.pooled(descent_of(flat, fit))
         unit = matrix.diagonal(dim1=1, dim2=2).rsqrt()
         identity = torch.eye(unit.shape[1], dtype=unit.dtype, device=unit.device)
-        step = torch.linalg.solve_ex(matrix * unit[:, None] * unit[..., None] + DAMPING * identity, descent * unit).result
+        step = torch.linalg.solve_ex(
+            matrix * unit[:, None] * unit[..., None] + DAMPING * identity, descent * unit
+        ).result
         start = fit.support.parameters()
         moved = fit.support.with_parameters(start + (step * unit).view_as(start).nan_to_num(0))
         direction = flat.system.array.confined(moved.direction.clamp(-1, 1))[..., :dimensions]
-        moved = replace(moved, direction=direction, inverse_distance=moved.inverse_distance.clamp(0, most_inverse_distance))
+        moved = replace(
+            moved, direction=direction, inverse_distance=moved.inverse_distance.clamp(0, most_inverse_distance)
+        )
         other = fit_gains(flat, moved, ridge)
         better = where_true(series.pooled(other.cost) < series.pooled(fit.cost))
         fit = fit.put(better, other[better])
@@ -43,10 +47,12 @@ def shared_fit(series: Series, support: Support, most_inverse_distance: float) -
 
 
 def _strongest_shift(amplitude: Tensor, times: Tensor, ports: Tensor, grid: np.ndarray) -> Tensor:
-    """[trials, paths], in Hz: the tone with the most power in `amplitude` [trials, paths, snapshots], over all ports."""
+    """[trials, paths], in Hz: the strongest tone in `amplitude` [trials, paths, snapshots], over all ports."""
 
     def at(shift: Tensor, order: int) -> Tensor:
-        return (amplitude * phasor(-2 * torch.pi * shift[..., None] * times) * (-2j * torch.pi * times) ** order) @ ports
+        return (
+            amplitude * phasor(-2 * torch.pi * shift[..., None] * times) * (-2j * torch.pi * times) ** order
+        ) @ ports
 
     shifts = times.new_tensor(grid)
     tones = phasor(-2 * torch.pi * times[:, None] * shifts)[:, :, None] * ports[:, None]
@@ -83,7 +89,9 @@ def with_doppler(series: Series, fit: Fit, level: Tensor) -> tuple[Fit, Tensor, 
     shift = _strongest_shift(amplitude, times, ports, grid)
     tone = phasor(2 * torch.pi * shift[..., None] * times)
     steady = ((amplitude * tone.conj()) @ (ports / ports.sum(0)) @ ports.T) * tone
-    variance = series.split(level[:, None] / safe_divisor(energy(fit.central_atoms))).mean(1).detach() / flat.num_subcarriers
+    variance = (
+        series.split(level[:, None] / safe_divisor(energy(fit.central_atoms))).mean(1).detach() / flat.num_subcarriers
+    )
     free = max(count - ports.shape[1] - 0.5, 0.5)
     kept = (1 - variance * (free + 2 * free**0.5) / safe_divisor(energy(amplitude - steady))).clamp_min(0)
     smooth = ((steady + kept[..., None] * (amplitude - steady)) * turn.conj()).mT.flatten(0, 1).to(fit.gain)

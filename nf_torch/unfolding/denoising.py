@@ -1,11 +1,9 @@
 """How an iteration calls a denoiser: at unit power, and with its divergence where that is asked for."""
 
-from dataclasses import replace
-from nf_torch.unfolding.problem import SeriesProblem
 import contextlib
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
@@ -14,7 +12,7 @@ from torch import Tensor, nn
 from nf_torch.errors import InputError
 from nf_torch.physics.system import System
 from nf_torch.tensors import constant, phasor, power, safe_divisor
-from nf_torch.unfolding.problem import Problem
+from nf_torch.unfolding.problem import Problem, SeriesProblem
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 """From `noisy` [trials, subcarriers, antennas] and its error's `variance` [trials, 1, 1] to the clean channel."""

@@ -49,11 +49,16 @@ def on_series(
         size = batch_size(_part_of(system, snapshots, kept), pilots.y.dtype, memory_budget_mb)
         for trials in where_true(kinds == kind).split(size):
             part = _selected(pilots[trials], dead[trials], snapshots, kept)
-            holes = missing[trials][:, snapshots.tolist()][..., kept.tolist()] & ~missing[trials].all(2).all(1)[:, None, None]
+            holes = (
+                missing[trials][:, snapshots.tolist()][..., kept.tolist()]
+                & ~missing[trials].all(2).all(1)[:, None, None]
+            )
             estimate = _solved(solve, part, holes, _part_of(system, snapshots, kept), calibration)
             if len(kept) < system.num_subcarriers:
                 estimate = _on_all_subcarriers(estimate, system, part.front_end.system, kept)
-            parts.append(estimate if len(snapshots) == missing.shape[1] else _on_all_snapshots(estimate, system, snapshots))
+            parts.append(
+                estimate if len(snapshots) == missing.shape[1] else _on_all_snapshots(estimate, system, snapshots)
+            )
             members.append(trials)
     return join(parts, members)
 
@@ -78,7 +83,9 @@ def _part_of(system: System, snapshots: np.ndarray, kept: np.ndarray) -> System:
 def _selected(pilots: Pilots, dead: Tensor, snapshots: np.ndarray, kept: np.ndarray) -> Pilots:
     """These snapshots and subcarriers under white noise, with a zero row in Φ for each `dead` measurement."""
     system = _part_of(pilots.front_end.system, snapshots, kept)
-    index = torch.arange(dead.shape[:2].numel(), device=dead.device).view(len(dead), -1)[:, snapshots.tolist()].flatten()
+    index = (
+        torch.arange(dead.shape[:2].numel(), device=dead.device).view(len(dead), -1)[:, snapshots.tolist()].flatten()
+    )
     flat, dead = pilots.flat()[index], dead.flatten(0, 1)[index]
     front_end = flat.front_end.on(system.one_snapshot)
     if dead.any():
@@ -141,22 +148,39 @@ def _on_all_snapshots(estimate: Estimate, system: System, snapshots: np.ndarray)
 
     paths, gain = spread(torch.zeros_like(estimate.h)), None
     if estimate.gain is not None and estimate.doppler is not None:
-        turn = phasor(2 * torch.pi * estimate.doppler.nan_to_num(0).double()[:, None] * torch.tensor(times, device=device)[:, None])
+        turn = phasor(
+            2
+            * torch.pi
+            * estimate.doppler.nan_to_num(0).double()[:, None]
+            * torch.tensor(times, device=device)[:, None]
+        )
         turn = turn.to(estimate.gain)[..., None]
-        gain = (between_neighbours(system, spread(estimate.gain.transpose(1, 2)) * turn.conj(), measured) * turn).transpose(1, 2)
+        gain = (
+            between_neighbours(system, spread(estimate.gain.transpose(1, 2)) * turn.conj(), measured) * turn
+        ).transpose(1, 2)
         if gain.shape[1]:
             each = _each_snapshot(replace(estimate, h=paths, gain=gain, error_variance=None))
             assert each.gain is not None
             paths = paths_channel(each, each.gain, system.one_snapshot).view_as(paths)
-    rest, added = spread(estimate.h) - paths * measured[..., None, None], torch.zeros(measured.shape, dtype=torch.float64, device=device)
+    rest, added = (
+        spread(estimate.h) - paths * measured[..., None, None],
+        torch.zeros(measured.shape, dtype=torch.float64, device=device),
+    )
     for port in np.unique(ports):
-        given, wanted = np.intersect1d(np.flatnonzero(ports == port), snapshots), np.setdiff1d(np.flatnonzero(ports == port), snapshots)
+        given, wanted = (
+            np.intersect1d(np.flatnonzero(ports == port), snapshots),
+            np.setdiff1d(np.flatnonzero(ports == port), snapshots),
+        )
         if len(given) and len(wanted):
             filled, added[:, wanted.tolist()] = predicted(system, rest[:, given.tolist()], times[given], times[wanted])
             rest = rest.index_copy(1, torch.tensor(wanted, device=device), filled)
         elif len(wanted):
             added[:, wanted.tolist()] = power(estimate.h.detach().to(torch.complex128)).mean((1, 2, 3))[:, None]
-            warnings.warn("A port has no pilots, so its part of h is zero; send pilots from every port.", InputWarning, stacklevel=2)
+            warnings.warn(
+                "A port has no pilots, so its part of h is zero; send pilots from every port.",
+                InputWarning,
+                stacklevel=2,
+            )
     h, variance, nmse = paths + rest, estimate.error_variance, estimate.predicted_nmse
     if variance is not None:
         variance = between_neighbours(system, spread(variance), measured) + added[..., None, None]

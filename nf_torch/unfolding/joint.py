@@ -4,10 +4,7 @@ A user's rays keep their directions and delays from one time or port to the next
 passing runs over Doppler shifts too, and a cell's prior power is read off all snapshots.
 """
 
-from nf_torch.unfolding.problem import SeriesProblem
-from nf_torch.physics.operators import Selection
-from nf_torch.unfolding.problem import MOST_SUBCARRIERS
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -17,14 +14,14 @@ from torch import Tensor
 from nf_torch.fitting.residuals import POOLS, independent_cells, pooled_power, tapered_taps
 from nf_torch.fitting.series import Series, doppler_grid
 from nf_torch.fitting.statistics import normal_score
+from nf_torch.physics.operators import Selection
 from nf_torch.tensors import energy, power, safe_divisor
 from nf_torch.unfolding.denoisers.cluster_gains import cluster_filtered
 from nf_torch.unfolding.denoisers.focus import best_chirps
 from nf_torch.unfolding.denoisers.subspace_gains import principal_axes, strongest_components
 from nf_torch.unfolding.denoisers.taps import ACTIVE_SCORE, BEAM_OVERSAMPLING, OVERSAMPLING, tap_analysis
 from nf_torch.unfolding.iterations.oamp import MOST_DIVERGENCE
-from nf_torch.unfolding.learned import Correction
-from nf_torch.unfolding.problem import Problem
+from nf_torch.unfolding.problem import MOST_SUBCARRIERS, SeriesProblem
 
 TAP_LAYERS, CLUSTER_LAYERS = 8, 3
 DAMPING, CLUSTER_DAMPING = 0.9, 0.7
@@ -47,8 +44,12 @@ def _doppler_frame(series: Series, like: Tensor) -> tuple[Tensor, Tensor]:
     phases = doppler_grid(times, 2)[:, None, None] * times + turns[:, None] * ports
     analysis = np.exp(-2j * np.pi * phases).reshape(-1, len(times))
     # Snapshots that repeat a time and a port, or nearly so, need cells of their own.
-    if np.linalg.svd(analysis, compute_uv=False)[[-1]].item() < 0.1 * len(analysis) ** 0.5 or len(analysis) < len(times):
-        analysis = np.exp(-2j * np.pi * np.fft.fftfreq(2 * len(times))[:, None] * np.argsort(np.lexsort((times, ports))))
+    if np.linalg.svd(analysis, compute_uv=False)[[-1]].item() < 0.1 * len(analysis) ** 0.5 or len(analysis) < len(
+        times
+    ):
+        analysis = np.exp(
+            -2j * np.pi * np.fft.fftfreq(2 * len(times))[:, None] * np.argsort(np.lexsort((times, ports)))
+        )
     left, _, right = np.linalg.svd(analysis, full_matrices=False)
     tight = left @ right
     norms = np.linalg.norm(tight, axis=1, keepdims=True)
@@ -67,7 +68,9 @@ def _gains(snr: Tensor, neighbours: Tensor, trial: Tensor, trials: int) -> tuple
 
     def with_neighbours(values: Tensor, share: float) -> Tensor:
         beside = torch.cat([values, torch.ones_like(values[:1])])
-        return values.lerp(beside.index_select(0, neighbours[:, 0]).lerp(beside.index_select(0, neighbours[:, 1]), 0.5), share)
+        return values.lerp(
+            beside.index_select(0, neighbours[:, 0]).lerp(beside.index_select(0, neighbours[:, 1]), 0.5), share
+        )
 
     snr_rows = snr if snr.shape[2] == 1 else _blurred(snr, (1, 1), 2)
     total = snr_rows.mean(1, keepdim=True)
@@ -162,7 +165,7 @@ def _with_clusters(problem: SeriesProblem) -> tuple[Tensor, Tensor]:
 
 
 def joint_rest(series: Series, signal: Tensor) -> tuple[Tensor, Tensor]:
-    """The diffuse channel in `signal` [trials × snapshots, subcarriers, measurements], and each snapshot's error energy.
+    """The rest in `signal` [trials × snapshots, subcarriers, measurements], and each snapshot's error energy.
 
     Long series are estimated in blocks of neighbouring times, and wide bands in parts.
     """

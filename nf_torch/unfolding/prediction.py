@@ -16,6 +16,8 @@ GROUP = 4
 SOURCES, TARGETS = 8, 16
 # The filter's ridge, as a share of the correlation that is lost in one step.
 RIDGE_SHARE = 0.03
+# An estimate changes more smoothly than its channel, so the filter's own error is raised by this factor.
+ROUGHNESS = 3.0
 # The ridge at full correlation, and the least correlation that is believed.
 LEAST_RIDGE, LEAST_CORRELATION = 1e-7, 0.02
 
@@ -27,7 +29,7 @@ def _around(values: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _filter(cells: Tensor, given: np.ndarray, wanted: np.ndarray) -> tuple[Tensor, Tensor]:
-    """The Wiener weights [trials, delays, groups, wanted, given] for `cells` [..., given, beams]; its error [trials, wanted].
+    """The Wiener filter [trials, delays, groups, wanted, given] of `cells` [..., given, beams]; its error by time.
 
     A group's Doppler spectrum is a Gaussian, whose centre and width follow from the correlation over one time step.
     """
@@ -47,7 +49,7 @@ def _filter(cells: Tensor, given: np.ndarray, wanted: np.ndarray) -> tuple[Tenso
     ridge = (RIDGE_SHARE * loss + LEAST_RIDGE) * torch.eye(len(given), dtype=torch.float64, device=cells.device)
     cross = kernel(wanted)
     weights = torch.linalg.solve_ex(kernel(given) + ridge, cross, left=False).result
-    missed = (1 - (weights * cross.conj()).real.sum(-1)).clamp_min(0)
+    missed = (ROUGHNESS * (1 - (weights * cross.conj()).real.sum(-1))).clamp(0, 1)
     return weights, (missed * power(cells).mean(3).sum(3)[..., None]).sum((1, 2))
 
 

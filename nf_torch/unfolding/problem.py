@@ -1,19 +1,18 @@
 """The linear model that an unrolled iteration solves, and its linear estimates."""
 
-from nf_torch.fitting.blindness import unseen_part
-from nf_torch.fitting.series import Series
-from nf_torch.tensors import energy, scaled
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.blindness import unseen_part
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import noise_behind
+from nf_torch.fitting.series import Series
 from nf_torch.physics.operators import Combiner
 from nf_torch.physics.system import System
-from nf_torch.tensors import power, safe_divisor
+from nf_torch.tensors import energy, power, safe_divisor, scaled
 
 # Built-in denoisers take wider bands in parts, as finding the delay taps costs the cube of the subcarriers.
 MOST_SUBCARRIERS = 512
@@ -151,7 +150,9 @@ class SeriesProblem(Problem):
 
     @cached_property
     def channel_power(self) -> Tensor:
-        return safe_divisor(self.series.pooled(power(self.signal).mean((1, 2), keepdim=True))) / self.series.pooled(self.row_energy.mean(2, keepdim=True))
+        return safe_divisor(self.series.pooled(power(self.signal).mean((1, 2), keepdim=True))) / self.series.pooled(
+            self.row_energy.mean(2, keepdim=True)
+        )
 
     @cached_property
     def snapshot_axes(self) -> Tensor:
@@ -173,5 +174,3 @@ class SeriesProblem(Problem):
         energies = energies.mean(1, keepdim=True) if self.noise.shape[1] == 1 else energies
         rows = self.series.pooled(self.row_energy.sum(2, keepdim=True))
         return (energies - residual.shape[2] * self.noise).clamp_min(0) / rows
-
-

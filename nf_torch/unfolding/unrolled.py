@@ -1,11 +1,5 @@
 """An iteration around a denoiser, unrolled into layers."""
 
-from nf_torch.unfolding.problem import MOST_SUBCARRIERS
-from nf_torch.fitting.series import Series
-from nf_torch.unfolding.joint import joint_rest
-from nf_torch.unfolding.problem import SeriesProblem
-from nf_torch.unfolding.denoisers.beam_gains import BeamGains
-from nf_torch.unfolding.grid import on_series
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,19 +9,22 @@ import torch
 from torch import Tensor, nn
 
 from nf_torch.errors import InputError, check_choice, check_count, check_flag
-from nf_torch.fitting.blindness import unseen_part
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
+from nf_torch.fitting.series import Series
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.stage import Needs
 from nf_torch.tensors import energy, safe_divisor, scaled
 from nf_torch.unfolding.base import Estimator
+from nf_torch.unfolding.denoisers.beam_gains import BeamGains
 from nf_torch.unfolding.denoising import ArrayDenoiser, Denoise, Denoiser
+from nf_torch.unfolding.grid import on_series
 from nf_torch.unfolding.iterations.amp import AMP
 from nf_torch.unfolding.iterations.ista import ISTA
 from nf_torch.unfolding.iterations.oamp import OAMP
-from nf_torch.unfolding.problem import Problem
+from nf_torch.unfolding.joint import joint_rest
+from nf_torch.unfolding.problem import MOST_SUBCARRIERS, Problem, SeriesProblem
 
 ITERATIONS = {"ista": ISTA, "amp": AMP, "oamp": OAMP}
 MOST_LAYERS = 1000

@@ -85,14 +85,14 @@ def checked(observation: Observation, estimate: Estimate, has_rest: Tensor, refi
 
     changes = {
         "h": scaled(h, observation.scale),
-        "predicted_nmse": _predicted_nmse(observation, estimate, energy(h.detach(), 2), missed, weights),
+        "predicted_nmse": blend_nmse(observation, estimate, energy(h.detach(), 2), missed, weights),
         "diffuse_share": 1 - weights[:, 0] * (1 - estimate.diffuse_share),
-        "held_out_share": _held_out_share(observation, truth, missed),
+        "held_out_share": held_out_share(observation, truth, missed),
     }
     return replace(estimate.with_places_of(supported[:, None]), **changes)
 
 
-def _held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> Tensor:
+def held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> Tensor:
     """[trials]: the share of the held-out signal that the blend predicted. NaN if noise or a blind Φ prevent that."""
     assert observation.noise is not None
     total = power(truth).mean((1, 2))
@@ -100,9 +100,7 @@ def _held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> 
     return share.clamp(0, 1).where((total > 3 * observation.noise) & (observation.coverage.blindness < 0.5), torch.nan)
 
 
-def _predicted_nmse(
-    observation: Observation, estimate: Estimate, size: Tensor, missed: Tensor, weights: Tensor
-) -> Tensor:
+def blend_nmse(observation: Observation, estimate: Estimate, size: Tensor, missed: Tensor, weights: Tensor) -> Tensor:
     """[trials], for a blend with the energy `size`, which `missed` [trials, held] this power of each held-out row."""
     assert observation.noise is not None and estimate.predicted_nmse is not None
     noise, count, coverage = observation.noise, observation.system.num_antennas, observation.coverage

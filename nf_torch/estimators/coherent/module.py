@@ -1,7 +1,5 @@
 """Coherent DL-OMP: one gain and one delay per path, on any front end."""
 
-from nf_torch.unfolding.grid import on_series
-from nf_torch.estimators.coherent.over_snapshots import OverSnapshots
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -17,6 +15,7 @@ from nf_torch.estimators.coherent.check import checked, is_doubtful
 from nf_torch.estimators.coherent.finder import PathFinder
 from nf_torch.estimators.coherent.free_gains import with_free_gains
 from nf_torch.estimators.coherent.newton import Newton, NewtonLayer
+from nf_torch.estimators.coherent.over_snapshots import OverSnapshots
 from nf_torch.estimators.coherent.reliability import error_variance, warn_of_misfit
 from nf_torch.estimators.coherent.revision import revised, with_flat_paths, with_spare_paths
 from nf_torch.estimators.coherent.search.base import Search
@@ -39,6 +38,7 @@ from nf_torch.physics.steering import carrier_steering
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy, power, where_true
 from nf_torch.unfolding.diffuse import DiffuseStage, without_rest
+from nf_torch.unfolding.grid import on_series
 from nf_torch.unfolding.unrolled import Unrolled
 
 
@@ -158,7 +158,9 @@ class CoherentDLOMP(Unfoldable):
         return self.with_calibration(estimate, pilots)
 
     def _over_snapshots(self, pilots: Pilots) -> Estimate:
-        if pilots.y.shape[1] == 1 or self.calibration is not None and self.calibration.needs_first_estimate(pilots.flat()):
+        if pilots.y.shape[1] == 1 or (
+            self.calibration is not None and self.calibration.needs_first_estimate(pilots.flat())
+        ):
             return super()._over_snapshots(pilots)
         estimator = OverSnapshots(self.fits, self.diffuse_stage if self.diffuse else None, self.held_out)
         return on_series(estimator, pilots, self.system, self.screening, self.memory_budget_mb, self.calibration)

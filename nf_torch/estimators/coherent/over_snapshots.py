@@ -41,7 +41,9 @@ def _anchor(series: Series, signal: Tensor) -> Observation:
         rows = each.flatten(2)
         y = (torch.linalg.eigh((rows @ rows.mH).detach()).eigenvectors[..., -1:].mH @ rows).view_as(y)
     anchor = series.flat[strongest]
-    return replace(anchor, y=y, mean_power=safe_divisor(power(y).mean((1, 2))), trials=torch.arange(len(y), device=y.device))
+    return replace(
+        anchor, y=y, mean_power=safe_divisor(power(y).mean((1, 2))), trials=torch.arange(len(y), device=y.device)
+    )
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,11 @@ class OverSnapshots:
     def __call__(self, series: Series) -> Estimate:
         each, _, diffuse = self._estimate(series, quick=False)
         each = replace(each, held_out_share=torch.full_like(series.flat.scale, torch.nan))
-        if self.held_out and self.stage is not None and series.flat.sparsity > 1 and series.flat.num_measurements > 1:
-            if len(trials := where_true(diffuse)):
-                members = series.index(trials).flatten()
-                each = each.put(members, self._checked(series[trials], each[members], self.stage))
+        # With every antenna measured there is nothing to invent, and the rest returns what the paths miss.
+        due = self.held_out and series.flat.sparsity > 1 and series.flat.num_measurements > 1
+        if due and self.stage is not None and len(trials := where_true(diffuse)):
+            members = series.index(trials).flatten()
+            each = each.put(members, self._checked(series[trials], each[members], self.stage))
         assert each.gain is not None and each.noise_variance is not None and each.predicted_nmse is not None
         scale, pooled = series.scale.double(), {}
         for name in ("explained", "predicted_nmse", "diffuse_share"):
@@ -132,7 +135,10 @@ class OverSnapshots:
             odds, truth = series.scale.new_tensor([ODDS_WITH_REST, ODDS_NO_PATHS, ODDS_WHITE]), together(folds.truth)
             weights = blend_weights(predicted, truth, odds.expand(len(series), -1))
             missed = series.repeated(power(truth - (weights[..., None, None] * predicted).sum(1)).mean(2))
-            supported, weights = series.repeated(is_predictive(together(folds.predicted(paths)), truth)), series.repeated(weights)
+            supported, weights = (
+                series.repeated(is_predictive(together(folds.predicted(paths)), truth)),
+                series.repeated(weights),
+            )
         candidates = zip([estimate.h, *without_paths(series)], weights.T, strict=True)
         h = torch.stack([scaled(candidate, weight) for candidate, weight in candidates]).sum(0)
         return replace(
@@ -159,7 +165,11 @@ def _assessed(series: Series, fit: Fit) -> tuple[Estimate, Tensor]:
     # All snapshots together fix the places. What Φ is blind to stays as unknown as on one.
     share = series.repeated(PLACE_SHARE / series.num_snapshots + (1 - PLACE_SHARE) * gain_share)
     share = share.lerp(torch.ones_like(share), flat.coverage.blindness * (not series.changing))
-    errors = {name: value / series.num_snapshots**0.5 for name in ("cos_angle_std", "distance_std", "direction_std") if (value := getattr(each, name)) is not None}
+    errors = {
+        name: value / series.num_snapshots**0.5
+        for name in ("cos_angle_std", "distance_std", "direction_std")
+        if (value := getattr(each, name)) is not None
+    }
     return replace(each, predicted_nmse=each.predicted_nmse * share, **errors), diffuse
 
 

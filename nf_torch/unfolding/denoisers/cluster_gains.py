@@ -13,15 +13,12 @@ from nf_torch.unfolding.denoisers.sectors import sectors_of
 from nf_torch.unfolding.denoisers.subspace_gains import principal_axes, wiener_filtered
 from nf_torch.unfolding.denoisers.taps import BEAM_OVERSAMPLING
 from nf_torch.unfolding.iterations.oamp import MOST_DIVERGENCE
-from nf_torch.unfolding.learned import Correction
 
 # The share of a cell's prior power that comes from all of its cluster's axes, and not from its own alone.
 SHARED_POWER = 0.8
 
 
-def cluster_filtered(
-    system: System, noisy: Tensor, estimate: Tensor
-) -> tuple[Tensor, Tensor]:
+def cluster_filtered(system: System, noisy: Tensor, estimate: Tensor) -> tuple[Tensor, Tensor]:
     """The clean x, and its divergence [trials, components, components].
 
     `noisy`, whose error has the variance 1, and the first `estimate` are [trials, snapshots, components, antennas].

@@ -8,7 +8,6 @@ tap into all the others. The taps here are the minimum-norm ones under the resid
 where F holds one tone for each delay. That also holds for subcarriers with any spacing.
 """
 
-from nf_torch.physics.system import System
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +16,7 @@ from torch import Tensor
 from nf_torch.fitting.delays import delay_grid
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import POOLS, pooled_power, tap_scores, tapered_taps
+from nf_torch.physics.system import System
 from nf_torch.tensors import energy, safe_divisor
 from nf_torch.unfolding.denoisers.focus import best_chirps
 from nf_torch.unfolding.problem import Problem
