@@ -23,16 +23,16 @@ from nf_torch.unfolding.denoisers.taps import ACTIVE_SCORE, BEAM_OVERSAMPLING, O
 from nf_torch.unfolding.iterations.oamp import MOST_DIVERGENCE
 from nf_torch.unfolding.problem import MOST_SUBCARRIERS, SeriesProblem
 
-TAP_LAYERS, CLUSTER_LAYERS = 8, 3
-DAMPING, CLUSTER_DAMPING = 0.9, 0.7
+TAP_LAYERS, CLUSTER_LAYERS = 10, 3
+DAMPING, CLUSTER_DAMPING = 0.7, 0.7
 # The local SNR below which a cell gets next to no gain, and the width of that knee.
 THRESHOLD, SOFTNESS = 1.25, 0.1
 # The SNR at which a tap's own Doppler spectrum counts as much as that of all taps in its direction.
-OWN_SHAPE_SNR = 1.5
+OWN_SHAPE_SNR = 1.0
 # A gain depends on its cell's own noise. This is about that cell's share in the prior.
-OWN_SHARE = 0.4
-# The cluster layers' share of the answer. Their axes fit some noise, which the taps' estimate does not.
-CLUSTER_SHARE = 0.8
+OWN_SHARE = 0.5
+# The cluster layers' share of the answer. Their axes fit some noise, and more of it beyond this number of snapshots.
+CLUSTER_SHARE, CLUSTER_SNAPSHOTS = 0.7, 8
 # Snapshots are estimated in blocks of at most this number, so the cost grows linearly.
 BLOCK_SNAPSHOTS = 16
 
@@ -160,8 +160,9 @@ def _with_clusters(problem: SeriesProblem) -> tuple[Tensor, Tensor]:
         fresh = colouring @ (torch.linalg.inv_ex(identity - divergence).inverse @ (clean - divergence @ noisy))
         estimate, extrinsic = colouring @ clean, extrinsic + CLUSTER_DAMPING * (fresh - extrinsic)
     posterior = (divergence.diagonal(dim1=1, dim2=2).real * level[..., 0]).sum(1).detach() * system.num_antennas
+    share = CLUSTER_SHARE * min(CLUSTER_SNAPSHOTS / series.num_snapshots, 1) ** 2
     # The posterior takes the spectrum as known, which is less true where antennas are missing.
-    return rest + CLUSTER_SHARE * axes @ (estimate - first), posterior * (2 - 1 / problem.observation.sparsity)
+    return rest + share * axes @ (estimate - first), posterior * (2 - 1 / problem.observation.sparsity)
 
 
 def joint_rest(series: Series, signal: Tensor) -> tuple[Tensor, Tensor]:
