@@ -10,3 +10,8 @@ cluster_spread_deg: [0.7, 12]   # Of a cluster's rays.
 ray_spread_db: 12               # The most that the rays' powers spread.
 blockage_probability: 0.3       # That a cluster fades out along the array.
 antenna_error: 0                # The most rms error of the antennas' complex gains.
+
+speed: 0                  # Of the user, in m/s.
+num_snapshots: 1          # Times at which the channel is drawn.
+snapshot_interval: 1e-3   # Between them, in seconds.
+user_antennas: 1          # Half a wavelength apart. Each is a snapshot at each time.

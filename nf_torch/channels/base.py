@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.channels.paths import Channels
+from nf_torch.errors import InputError
 from nf_torch.physics.draws import Draws
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy, uncompiled
@@ -40,13 +41,19 @@ class ChannelModel:
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str = "cpu",
     ) -> Channels:
-        """Draw channels, whose `h` is [trials, subcarriers, antennas].
+        """Draw channels, whose `h` is [trials, subcarriers, antennas], with any snapshots after the trials.
 
         Args:
             first_trial: The index of the first one. A trial depends on `seed`, `stream` and its index alone.
             stream: "evaluation", "training" or "validation". They share no random numbers.
         """
-        return self._draw_trials(system, Draws(seed, trials, first_trial, stream), dtype, torch.device(device))
+        drawn = self._draw_trials(system, Draws(seed, trials, first_trial, stream), dtype, torch.device(device))
+        if system.snapshot_axis and drawn.h.ndim == 3:
+            raise InputError(
+                f"{type(self).__name__} draws no snapshots, but the system has them; make it return h as "
+                "[trials, snapshots, subcarriers, antennas], or use system.one_snapshot."
+            )
+        return drawn
 
     def _draw_trials(self, system: System, draws: Draws, dtype: torch.dtype, device: torch.device) -> Channels:
         """A model that draws several trials from one generator overrides this in place of `_draw`."""
@@ -61,4 +68,4 @@ class ChannelModel:
 
 def unit_power_factor(h: Tensor) -> Tensor:
     """[trials]: the factor that brings each channel to mean power 1."""
-    return (energy(h, 2) / h[0].numel()).rsqrt()
+    return (energy(h, h.ndim - 1) / h[0].numel()).rsqrt()

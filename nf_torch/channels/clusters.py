@@ -8,9 +8,10 @@ import numpy as np
 import torch
 
 from nf_torch.channels.base import ChannelModel, unit_power_factor
+from nf_torch.channels.motion import ray_factors
 from nf_torch.channels.paths import Channels
 from nf_torch.channels.polarisation import coupling
-from nf_torch.channels.rays import MOST_AZIMUTH, MOST_ELEVATION, Rays, centred_positions
+from nf_torch.channels.rays import MOST_AZIMUTH, MOST_ELEVATION, Rays, centred_positions, direction_of
 from nf_torch.errors import (
     check_count,
     check_positive,
@@ -29,6 +30,8 @@ RAYS = 6
 ELEVATION_SHARE = 0.3
 # The mean and the standard deviation of a ray's cross-polarisation ratio.
 XPR_DB = (8.0, 3.0)
+# The range of the rms azimuth of a cluster's rays at the user. The clusters' own azimuths there are uniform.
+USER_SPREAD_DEG = (3.0, 35.0)
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Clustered(ChannelModel):
         ray_spread_db: The rms of the rays' powers is drawn up to this. Where it is large, a few rays dominate.
         blockage_probability: That a cluster, or the direct path, fades out beyond some point of the array.
         antenna_error: Each trial's antennas have complex gain errors, whose rms is drawn up to this.
+        speed: Of the user in m/s, in a random level direction. It shows on a system with `snapshot_times`.
     """
 
     distance_range: tuple[float, float] | None = None
@@ -60,6 +64,7 @@ class Clustered(ChannelModel):
     ray_spread_db: float = 12.0
     blockage_probability: float = 0.3
     antenna_error: float = 0.0
+    speed: float = 0.0
 
     def __post_init__(self) -> None:
         check_count("scenario.max_clusters", self.max_clusters, 2, limit=MOST_CLUSTERS)
@@ -67,7 +72,7 @@ class Clustered(ChannelModel):
         for name in ("distance_range", "delay_spread", "angle_spread_deg", "cluster_spread_deg"):
             if name != "distance_range" or self.distance_range is not None:
                 check_positive_range(f"scenario.{name}", vars(self)[name])
-        for name in ("ray_spread_db", "antenna_error", "los_probability", "blockage_probability"):
+        for name in ("ray_spread_db", "antenna_error", "los_probability", "blockage_probability", "speed"):
             check_positive(f"scenario.{name}", vars(self)[name], or_zero=True)
             if "probability" in name:
                 check_probability(f"scenario.{name}", vars(self)[name])
@@ -86,7 +91,7 @@ class Clustered(ChannelModel):
     def _trial(
         self, system: System, positions: np.ndarray, rng: np.random.Generator, dtype: torch.dtype, device: torch.device
     ) -> torch.Tensor:
-        """[1, subcarriers, antennas]. Cluster 0 is the direct path."""
+        """[1, *snapshots, subcarriers, antennas]. Cluster 0 is the direct path."""
         count = 1 + int(rng.integers(2, self.max_clusters + 1))
         delay_spread = _log_uniform(rng, self.delay_spread)
         distance = rng.uniform(*(self.distance_range or system.distance_range))
@@ -128,8 +133,13 @@ class Clustered(ChannelModel):
         if (labels := system.array.polarisations) > 1:
             xpr = torch.tensor(10 ** (rng.normal(*XPR_DB, (1, count - 1, GROUPS * RAYS)) / 10))
             rays = replace(rays, polarisation=coupling(labels, xpr, rng).reshape(1, -1, RAYS, labels).to(device))
-        h = rays.channel(system, dtype)
         errors = rng.uniform(0, self.antenna_error) * rng.normal(0, 0.5**0.5, (system.num_antennas, 2)) @ (1, 1j)
+        if system.snapshot_axis:
+            spread = math.radians(_log_uniform(rng, USER_SPREAD_DEG))
+            leaving = torch.tensor(rng.uniform(0, 2 * np.pi, (count, 1, 1)) + rng.normal(0, spread, shape))
+            at_user = direction_of(leaving, 0 * leaving).view(1, -1, RAYS, 3)
+            rays = replace(rays, snapshots=ray_factors(system, self.speed, at_user, rng).to(device))
+        h = rays.channel(system, dtype)
         return h * torch.tensor(1 + errors).to(h)
 
     def _visibility(self, positions: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.channels.base import ChannelModel, unit_power_factor
+from nf_torch.channels.motion import level_directions, ray_factors
 from nf_torch.channels.paths import Channels
 from nf_torch.channels.polarisation import at_unit_power
 from nf_torch.channels.rays import MOST_AZIMUTH, MOST_ELEVATION, Rays, centred_positions, direction_of, user_position
@@ -36,6 +37,7 @@ class PartlyVisible(ChannelModel):
         visible_share: The length of a stretch over that of the array, drawn uniformly. It may start at either end.
         edge_width: w over the length of the array, drawn on a logarithmic scale.
         max_excess_distance: A path's delay is (r + excess) / c, with the excess uniform up to this, in metres.
+        speed: Of the user in m/s, in a random level direction. It shows on a system with `snapshot_times`.
     """
 
     num_paths: int = 3
@@ -44,11 +46,13 @@ class PartlyVisible(ChannelModel):
     visible_share: tuple[float, float] = (0.25, 0.8)
     edge_width: tuple[float, float] = (0.002, 0.2)
     max_excess_distance: float = 0.0
+    speed: float = 0.0
 
     def __post_init__(self) -> None:
         check_count("scenario.num_paths", self.num_paths, limit=MOST_PATHS)
         check_probability("scenario.blockage_probability", self.blockage_probability)
         check_positive("scenario.max_excess_distance", self.max_excess_distance, or_zero=True)
+        check_positive("scenario.speed", self.speed, or_zero=True)
         check_positive_range("scenario.edge_width", self.edge_width)
         if self.distance_range is not None:
             check_positive_range("scenario.distance_range", self.distance_range)
@@ -80,10 +84,12 @@ class PartlyVisible(ChannelModel):
         spreading = distance[:, None] / ((distance[:, None] * direction)[:, None] - positions).norm(dim=2)
         visibility = spreading * self._windows(positions, rng)
         rays = Rays(direction[None, :, None], distance[None], delay[None], gain[None], visibility[None])
-        if (labels := system.array.polarisations) == 1:
-            return rays
-        factors = torch.view_as_complex(torch.tensor(rng.standard_normal((1, count, 1, labels, 2))))
-        return replace(rays, polarisation=at_unit_power(factors))
+        if (labels := system.array.polarisations) > 1:
+            factors = torch.view_as_complex(torch.tensor(rng.standard_normal((1, count, 1, labels, 2))))
+            rays = replace(rays, polarisation=at_unit_power(factors))
+        if system.snapshot_axis:
+            rays = replace(rays, snapshots=ray_factors(system, self.speed, level_directions(rng, (1, count, 1)), rng))
+        return rays
 
     def _windows(self, positions: Tensor, rng: np.random.Generator) -> Tensor:
         """v, [paths, antennas], with a peak of 1."""

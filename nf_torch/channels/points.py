@@ -40,6 +40,7 @@ class Scenario(ChannelModel):
             angle that is uniform in this range, from the side that the array faces.
         timing_error: The rms timing offset of each antenna's receiver, in seconds.
         response_error: The rms ripple of the frequency response that all antennas share: in nepers, and in rad.
+        speed: Of the user in m/s, in a random level direction. It shows on a system with `snapshot_times`.
     """
 
     num_paths: int = 1
@@ -53,11 +54,12 @@ class Scenario(ChannelModel):
     elevation_range_deg: tuple[float, float] = (-60.0, 60.0)
     timing_error: float = 0.0
     response_error: float = 0.0
+    speed: float = 0.0
 
     def __post_init__(self) -> None:
         check_count("scenario.num_paths", self.num_paths, limit=MOST_PATHS)
         check_count("scenario.array_seed", self.array_seed, 0)
-        for name in ("max_excess_distance", "gain_error", "phase_error", "timing_error", "response_error"):
+        for name in ("max_excess_distance", "gain_error", "phase_error", "timing_error", "response_error", "speed"):
             check_positive(f"scenario.{name}", getattr(self, name), or_zero=True)
         check_range("scenario.elevation_range_deg", self.elevation_range_deg)
         check_flag("scenario.independent_gains", self.independent_gains)
@@ -87,6 +89,8 @@ class Scenario(ChannelModel):
             paths = replace(paths, fading=torch.view_as_complex(fading).to(device, dtype))
         if system.antenna_positions is not None:
             paths = self._in_space(system, paths, generators)
+        if system.snapshot_axis:
+            paths = self._over_snapshots(system, paths, generators)
         h = paths.channel(system)
         if self.gain_error or self.phase_error:
             h = h * self.antenna_gains(system).to(h)
@@ -108,6 +112,16 @@ class Scenario(ChannelModel):
         shape = (self.num_paths, array.polarisations, 2)
         factors = torch.view_as_complex(like.new_tensor(np.stack([each.standard_normal(shape) for each in generators])))
         return replace(paths, polarisation=at_unit_power(factors))
+
+    def _over_snapshots(self, system: System, paths: Paths, generators: Sequence[np.random.Generator]) -> Paths:
+        """`paths` with the Doppler shifts of uniform azimuths at the user, and a Gaussian factor for each port."""
+        like, ports = paths.cos_angle, int(system.ports.max()) + 1
+        azimuth = like.new_tensor(np.stack([each.uniform(0, 2 * np.pi, self.num_paths) for each in generators]))
+        paths = replace(paths, doppler=self.speed / system.wavelength * azimuth.cos())
+        if ports == 1:
+            return paths
+        factors = like.new_tensor(np.stack([each.standard_normal((self.num_paths, ports, 2)) for each in generators]))
+        return replace(paths, port_gain=at_unit_power(torch.view_as_complex(factors)))
 
     def antenna_gains(self, system: System) -> Tensor:
         """Each antenna's true complex gain, [antennas]. Drawn channels include it."""

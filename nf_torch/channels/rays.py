@@ -26,6 +26,7 @@ class Rays(Batch):
         gain: [trials, groups, rays], complex, at the carrier.
         visibility: [trials, groups, antennas], a factor on the amplitude.
         polarisation: [trials, groups, rays, labels], a factor on the gain, if the array has several.
+        snapshots: [trials, groups, rays, snapshots], a factor on the gain, if the system has that axis.
     """
 
     direction: Tensor
@@ -34,10 +35,11 @@ class Rays(Batch):
     gain: Tensor
     visibility: Tensor
     polarisation: Tensor | None = None
+    snapshots: Tensor | None = None
 
     def channel(self, system: System, dtype: torch.dtype) -> Tensor:
-        """[trials, subcarriers, antennas]: h[m, n] = Σ v[n] exp(-j2π f_m τ) Σ g exp(-j k_m (rₙ - r))."""
-        size = max(1, BLOCK // (self.gain[0].numel() * system.num_antennas))
+        """[trials, *snapshots, subcarriers, antennas]: h[m, n] = Σ v[n] exp(-j2π f_m τ) Σ g exp(-j k_m (rₙ - r))."""
+        size = max(1, BLOCK // (self.gain.shape[1] * max(self.gain.shape[2], len(system.times)) * system.num_antennas))
         return torch.cat([self[start : start + size]._sum(system, dtype) for start in range(0, len(self.gain), size)])
 
     def _sum(self, system: System, dtype: torch.dtype) -> Tensor:
@@ -47,14 +49,18 @@ class Rays(Batch):
         along = self.direction.to(real) @ positions.T
         difference = path_difference_at(along, positions.square().sum(1), inverse_distance)
         gain = self.gain[:, :, None] if self.polarisation is None else self.gain[:, :, None] * self.polarisation.mT
+        if self.snapshots is not None:
+            gain = (self.snapshots.mT[:, :, :, None] * gain[:, :, None]).flatten(2, 3)
         fields = torch.stack([gain.to(dtype) @ phasor(-wavenumber * difference) for wavenumber in band.wavenumbers], 1)
+        fields = fields.unflatten(3, (len(system.times), -1))  # [trials, nodes, groups, snapshots, labels, antennas]
         antennas = torch.arange(system.num_antennas, device=device)
         fields = (
             fields[..., 0, :] if self.polarisation is None else fields[..., system.array.label_of(antennas), antennas]
         )
         # In double precision, because a far path's delay is thousands of turns.
         signature = phasor(-2 * torch.pi * torch.tensor(system.offsets, device=device) * self.delay.double()[..., None])
-        return band.synthesize(signature.to(dtype), fields * self.visibility.to(real)[:, None])
+        h = band.synthesize(signature.to(dtype), (fields * self.visibility.to(real)[:, None, :, None]).flatten(3))
+        return h if self.snapshots is None else h.unflatten(2, (len(system.times), -1)).transpose(1, 2)
 
 
 def centred_positions(system: System) -> Tensor:

@@ -13,6 +13,7 @@ from hydra.utils import get_object
 
 from nf_torch.channels.base import ChannelModel
 from nf_torch.cli.config import Config, as_list, check_keys
+from nf_torch.cli.snapshots import SNAPSHOT_KEYS, snapshot_fields
 from nf_torch.diagnosis.dataset import DataSet, load_data
 from nf_torch.errors import InputError, InputWarning, check_choice, check_count, check_number
 from nf_torch.estimators.pursuit import PathCount, check_path_count
@@ -94,12 +95,16 @@ def build_data(config: Config) -> DataSet | None:
 
 
 def build_system(config: Config) -> System:
-    return System.of(given_system(config["system"]))
+    return System.of(given_system(config["system"]) | snapshot_fields(config))
 
 
 def build_scenario(config: Config) -> ChannelModel:
     """The scenario that the config's `_target_` names. Without one, it is that of point paths."""
-    scenario = instantiate("scenario", {"_target_": "nf_torch.Scenario", **config["scenario"]})
+    section = {"_target_": "nf_torch.Scenario", **config["scenario"]}
+    own = inspect.signature(_locate("scenario", section["_target_"])).parameters
+    # A user's scenario that inherits a shipped config need not know of motion.
+    unused = {*SNAPSHOT_KEYS, *(() if section.get("speed") else ("speed",))} - set(own)
+    scenario = instantiate("scenario", {key: value for key, value in section.items() if key not in unused})
     if not isinstance(scenario, ChannelModel):
         raise InputError(f"scenario builds a {type(scenario).__name__}; give a scenario, such as nf_torch.Clustered.")
     return scenario

@@ -27,6 +27,7 @@ class Clusters:
         k_factor: [users], linear: the direct path's power over the clusters'. 0 without a line of sight.
         cluster_delay_spread: [users], c_DS in seconds.
         xpr: [users, clusters, 20 rays], linear: the cross-polarisation ratios.
+        at_user: [users, clusters, 20 rays, 3], the directions in which the rays leave the user, on the same axes.
     """
 
     direction: Tensor
@@ -35,6 +36,7 @@ class Clusters:
     k_factor: Tensor
     cluster_delay_spread: Tensor
     xpr: Tensor
+    at_user: Tensor
 
 
 def check_installed() -> None:
@@ -102,4 +104,5 @@ def draw_clusters(environment: str, los: bool, carrier_frequency: float, users: 
         k_factor=parameters.k_factor.flatten() * los,
         cluster_delay_spread=1e-9 * scenario.get_param("cDS").flatten(),
         xpr=rays.xpr[:, 0, 0, :count],
+        at_user=direction_of(rays.aoa[:, 0, 0, :count], torch.pi / 2 - rays.zoa[:, 0, 0, :count]),
     )

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from nf_torch.channels.base import ChannelModel, unit_power_factor
+from nf_torch.channels.motion import ray_factors
 from nf_torch.channels.paths import Channels
 from nf_torch.channels.polarisation import coupling
 from nf_torch.channels.rays import MOST_AZIMUTH, Rays, centred_positions, direction_of, user_position
 from nf_torch.channels.tr38901 import release19
+from nf_torch.channels.tr38901.element import PATTERNS, element_amplitude, tilted
 from nf_torch.channels.tr38901.environments import ENVIRONMENTS
 from nf_torch.channels.tr38901.far_field import Clusters, check_installed, draw_clusters
-from nf_torch.errors import InputError, check_choice, check_flag, check_positive_range
+from nf_torch.errors import InputError, check_choice, check_flag, check_number, check_positive, check_positive_range
 from nf_torch.physics.draws import Draws
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
 from nf_torch.tensors import phasor, scaled
@@ -30,7 +32,7 @@ SUBCLUSTER_DELAYS = (0.0, 1.28, 2.56)
 
 @dataclass(frozen=True)
 class TR38901(ChannelModel):
-    """The channels of 3GPP TR 38.901, Release 19, between isotropic antennas. It needs the package sionna-no-rt.
+    """The channels of 3GPP TR 38.901, Release 19. It needs the package sionna-no-rt.
 
     Each ray of cluster n is a spherical wave from the distance sₙ (d₃D + c Δτ + c τₙ), for the user's distance d₃D,
     the excess delay Δτ and the cluster's delay τₙ. docs/channels.md lists what is modelled.
@@ -42,6 +44,9 @@ class TR38901(ChannelModel):
             from the least distance that the standard allows.
         near_field: Spherical waves (clause 7.6.13), or else plane ones.
         visibility: Whether clusters may reach only a part of the array (clause 7.6.14.1.3).
+        speed: Of the user in m/s, in a random level direction. It shows on a system with `snapshot_times`.
+        element_pattern: Of the array's antennas: "isotropic", or "38.901" for Table 7.3-1. The user's are isotropic.
+        tilt_deg: The array's mechanical downtilt. Positions are given along the tilted array's own axes.
     """
 
     environment: str = "umi"
@@ -49,11 +54,19 @@ class TR38901(ChannelModel):
     distance_range: tuple[float, float] | None = None
     near_field: bool = True
     visibility: bool = True
+    speed: float = 0.0
+    element_pattern: str = "isotropic"
+    tilt_deg: float = 0.0
 
     def __post_init__(self) -> None:
         drop = ENVIRONMENTS[check_choice("scenario.environment", self.environment, ENVIRONMENTS)].drop
         for name in ("los", "near_field", "visibility"):
             check_flag(f"scenario.{name}", getattr(self, name))
+        check_positive("scenario.speed", self.speed, or_zero=True)
+        # YAML reads 38.901 as a number.
+        vars(self)["element_pattern"] = check_choice("scenario.element_pattern", str(self.element_pattern), PATTERNS)
+        if abs(check_number("scenario.tilt_deg", self.tilt_deg)) > 90:
+            raise InputError(f"scenario.tilt_deg is {self.tilt_deg:g}; give a downtilt within ±90 degrees.")
         given = self.distance_range
         if given is not None and check_positive_range("scenario.distance_range", given)[0] < drop:
             raise InputError(
@@ -90,7 +103,7 @@ class TR38901(ChannelModel):
             users.append(self._users(system, rng))
             parts.append(self._rays_of(system, users[-1], rng))
         wanted = slice(skipped, skipped + draws.count)
-        return Rays.cat(parts)[wanted], torch.cat(users)[wanted]
+        return Rays.cat(parts)[wanted], tilted(torch.cat(users)[wanted], self.tilt_deg)
 
     def _users(self, system: System, rng: np.random.Generator) -> Tensor:
         """[users, 3]: uniform in distance, and in azimuth over a sector."""
@@ -116,13 +129,15 @@ class TR38901(ChannelModel):
         k_factor = clusters.k_factor[:, None]
         power = torch.cat([k_factor, clusters.power], 1) / (1 + k_factor)
         direct = (users / distance)[:, None, None].expand_as(clusters.direction[:, :1])
-        direction = torch.cat([direct, clusters.direction], 1)
+        direction = tilted(torch.cat([direct, clusters.direction], 1), self.tilt_deg)
         delay = distance / SPEED_OF_LIGHT + excess + torch.nn.functional.pad(clusters.delay, (1, 0))
         share = torch.nn.functional.pad(release19.source_shares(environment, clusters.power, rng), (1, 0), value=1)
         phase = torch.tensor(rng.uniform(0, 2 * math.pi, direction.shape[:3]))
         gain = phasor(phase) * (power[..., None] / phase.shape[2]).sqrt()
         gain[:, 0] = 0
         gain[:, 0, 0] = phasor(phase[:, 0, 0]) * power[:, 0].sqrt()
+        if self.element_pattern != "isotropic":
+            gain = gain * element_amplitude(direction)
         visible = release19.visible_shares(environment, power, rng) if self.visibility else torch.ones_like(power)
         visibility = release19.visibility(centred_positions(system), visible, rng)
 
@@ -132,7 +147,11 @@ class TR38901(ChannelModel):
         source = share[of_groups] * SPEED_OF_LIGHT * delay if self.near_field else torch.full_like(delay, math.inf)
         labels = system.array.polarisations
         polarisation = coupling(labels, clusters.xpr, rng)[of_groups] if labels > 1 else None
-        return Rays(direction[of_groups], source, delay, gain[of_groups] * members, visibility[of_groups], polarisation)
+        rays = Rays(direction[of_groups], source, delay, gain[of_groups] * members, visibility[of_groups], polarisation)
+        if not system.snapshot_axis:
+            return rays
+        at_user = torch.cat([-direct, clusters.at_user], 1)[of_groups]
+        return replace(rays, snapshots=ray_factors(system, self.speed, at_user, rng))
 
 
 def _groups(clusters: Clusters) -> tuple[Tensor, Tensor, Tensor]:
