@@ -14,6 +14,7 @@ data:                # A file in place of drawn channels; see docs/data.md.
   conjugate: false   # For files that use exp(+jkr).
   conjugate_combiner: false   # For files that hold W of y = Wᴴ h.
   fft_order: false   # For subcarriers from the carrier up, and then from the lowest.
+  snapshots: false   # Keep a preset's time steps and user antennas as snapshots, and not as trials.
   max_memory_gb: 8   # The most that one variable may take where it must be read whole.
   keys:              # The file's own name for each variable; none ignores it.
     y: null
@@ -34,12 +35,16 @@ data:                # A file in place of drawn channels; see docs/data.md.
     antenna_polarisation: null
     user_position: null
     noise_covariance: null
+    snapshot_times: null
+    snapshot_port: null
+    pilot_symbols: null
   axes:              # The file's own order of axes, such as [antenna, subcarrier, trial].
     y: null
     h: null
     antenna_mask: null
     antenna_indices: null
     combiner: null
+    pilot_symbols: null
 
 hydra:
   run:

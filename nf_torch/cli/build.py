@@ -91,6 +91,11 @@ def build_data(config: Config) -> DataSet | None:
     path = options.pop("path")
     for key in ("keys", "axes"):
         check_keys(f"data.{key}", options[key] or {})
+    if path is not None and snapshot_fields(config):
+        raise InputError(
+            "scenario.num_snapshots and scenario.user_antennas are for drawn channels; a data file has snapshots by "
+            "its snapshot_times and snapshot_port, or by those keys under system."
+        )
     return None if path is None else load_data(str(path), system=config["system"], check_fit=False, **options)
 
 

@@ -45,6 +45,8 @@ class Report:
         band = "1 subcarrier"
         if system.num_subcarriers > 1:
             band = f"{system.num_subcarriers} subcarriers over {system.occupied_bandwidth / 1e6:.4g} MHz"
+        for count in system.snapshot_axis:
+            band = f"{count} snapshot{'s' * (count > 1)} of {band}"
         self.say(
             f"{source.num_trials} trial{'s' * (source.num_trials > 1)} {channels}: {antennas_of(system)}, "
             f"{band} at {system.carrier_frequency / 1e9:g} GHz, {'{:g} to {:g}'.format(*system.distance_range)} m. "

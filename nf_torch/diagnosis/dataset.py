@@ -7,20 +7,23 @@ from pathlib import Path
 from typing import Any
 
 from nf_torch.diagnosis.misfit import TRIALS, warn_of_misfit
+from nf_torch.diagnosis.snapshot import fullest_snapshots, one_snapshot
+from nf_torch.diagnosis.symbols import warn_of_symbols
 from nf_torch.diagnosis.truth import warn_of_other_truth
-from nf_torch.errors import check_choice, check_flag
+from nf_torch.errors import InputError, check_choice, check_flag
 from nf_torch.files.axes import STANDARD, axis_names
 from nf_torch.files.dataset import DataFile, Options
 from nf_torch.files.layout import Contents, given_system
 from nf_torch.files.opening import open_file
 from nf_torch.files.presets import PRESETS, Preset
+from nf_torch.files.symbols import symbol_axes
 from nf_torch.physics.architectures import FullArray
 from nf_torch.physics.pilots import Pilots
 
 
 @dataclass(frozen=True)
 class DataSet(DataFile):
-    """An opened data file; see `load_data`. `len` counts its trials.
+    """An opened data file; see `load_data`. `len` counts its trials, times the users of any `pilot_symbols`.
 
     Attributes:
         system: The array and the band that the file describes.
@@ -28,16 +31,27 @@ class DataSet(DataFile):
     """
 
     def check_fit(self) -> None:
-        """Warn if the first trials contradict each other, the channel model, or the range that is searched."""
+        """Warn if the first trials contradict each other, the channel model, or the range that is searched.
+
+        It looks at one snapshot of each.
+        """
 
         def whole_array(start: int, stop: int) -> Pilots:
-            return Pilots(self.channels(start, stop), FullArray(self.system))
+            return one_snapshot(Pilots(self.channels(start, stop), FullArray(self.system)))
+
+        def own_pilots(start: int, stop: int) -> Pilots:
+            return one_snapshot(self.pilots(start, stop))
 
         stored = self._arrays.get("combiner")
         options = replace(self._options, combiner_axes=stored.names if stored else ())
-        both = self.has_pilots and self.has_channels
-        if not (both and warn_of_other_truth(self.pilots(0, TRIALS), self.channels(0, TRIALS), options)):
-            warn_of_misfit(self.pilots if self.has_pilots else whole_array, len(self), options)
+        if self.has_pilots:
+            first = self.pilots(0, TRIALS)
+            h = self.channels(0, TRIALS).flatten(0, -3)[fullest_snapshots(first)] if self.has_channels else None
+            if self._symbols is None and warn_of_symbols(one_snapshot(first), h):
+                return
+            if h is not None and warn_of_other_truth(one_snapshot(first), h, options):
+                return
+        warn_of_misfit(own_pilots if self.has_pilots else whole_array, len(self), options)
 
 
 def load_data(
@@ -53,6 +67,7 @@ def load_data(
     check_fit: bool = True,
     conjugate_combiner: bool = False,
     fft_order: bool = False,
+    snapshots: bool = False,
 ) -> DataSet:
     """Open a .npz, .npy, .mat, .h5 or .pt file of channels, pilots or both. docs/data.md describes the format.
 
@@ -68,14 +83,21 @@ def load_data(
         check_fit: Try the channel model on a few trials, and warn if they do not follow it.
         conjugate_combiner: Conjugate the combiner alone, for a file that holds W of y = Wᴴ h.
         fft_order: The subcarriers are in the order of an FFT, from the carrier up and then from the lowest.
+        snapshots: Keep the time steps and the user's antennas of a `preset` as snapshots, and not as trials.
     """
     path = Path(path).expanduser()
     given = given_system(system or {})
     tool = Preset() if preset is None else PRESETS[check_choice("data.preset", str(preset).lower(), PRESETS)]
     contents = Contents.of(path, keys or {}, max_memory_gb, tool.names)
-    orders = {"h": tool.orders} | {
+    if check_flag("data.snapshots", snapshots) and preset is None:
+        raise InputError(
+            "data.snapshots needs data.preset; another file has snapshots by its snapshot_times or snapshot_port."
+        )
+    axes = dict(axes or {})
+    of_symbols = axes.pop("pilot_symbols", None)
+    orders = {"h": tool.snapshot_orders if snapshots else tool.orders} | {
         check_choice("a name under data.axes", key, STANDARD): [axis_names(key, names)]
-        for key, names in (axes or {}).items()
+        for key, names in axes.items()
         if names is not None
     }
 
@@ -84,6 +106,7 @@ def load_data(
         check_flag("data.conjugate_combiner", conjugate_combiner),
         check_flag("data.fft_order", fft_order),
         tool.listing,
+        symbol_axes=() if of_symbols is None else symbol_axes(of_symbols),
     )
     data = open_file(DataSet, contents, given, tool, index_base, options, orders)
     if check_fit:

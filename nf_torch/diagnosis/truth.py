@@ -46,7 +46,8 @@ def warn_of_other_truth(pilots: Pilots, h: Tensor, options: Options) -> bool:
     if (factor - 1).abs() > (5 * deviation).clamp_min(0.05):
         warnings.warn(
             f"y is {factor.abs():.2g} times what the front end makes of h, at a phase of {factor.angle():.1f} rad, "
-            "so the scores will be wrong; save both in one scale, with the pilot symbols divided out of y.",
+            "so the scores will be wrong; save both in one scale, with the pilot symbols divided out of y or "
+            "given as pilot_symbols.",
             InputWarning,
             stacklevel=3,
         )

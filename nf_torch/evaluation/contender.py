@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,19 +15,22 @@ from nf_torch.estimators.baselines.least_squares import GenieLS
 from nf_torch.estimators.baselines.refinement import Refined
 from nf_torch.estimators.coherent.with_diffuse import with_rest
 from nf_torch.evaluation.cross_fitting import CrossFitted
+from nf_torch.evaluation.snapshots import flat_estimate
 from nf_torch.evaluation.sources import Trials
 from nf_torch.files.estimates import StoredEstimates
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.stage import Needs, Part, Screened, Screening
+from nf_torch.screening.tally import ScreeningWarning, Tally, summary
 from nf_torch.tensors import peak_amplitude
 from nf_torch.unfolding.base import Estimator
+from nf_torch.unfolding.per_snapshot import on_each_snapshot
 from nf_torch.unfolding.unrolled import Unrolled
 
 
 def _checked(name: str, estimate: Estimate, pilots: Pilots) -> Estimate:
-    shape = (*pilots.y.shape[:2], pilots.front_end.system.num_antennas)
+    shape = (*pilots.y.shape[:-1], pilots.front_end.system.num_antennas)
     if not isinstance(estimate, Estimate) or estimate.h.shape != shape or not estimate.h.is_complex():
         raise InputError(f"{name} must return nf_torch.Estimate(h), with complex h of shape {list(shape)}.")
     if not peak_amplitude(estimate.h).isfinite().all():
@@ -35,7 +39,17 @@ def _checked(name: str, estimate: Estimate, pilots: Pilots) -> Estimate:
 
 
 def screened_estimate(name: str, module: nn.Module, pilots: Pilots, screening: Screening) -> Estimate:
-    """Run a user's `module` behind the screening. It gets a copy, so it cannot change what the next estimator sees."""
+    """Run a user's `module` behind the screening. It gets a copy, so it cannot change what the next estimator sees.
+
+    Pilots with snapshots keep that axis. They are whitened, and hold zeros where the screening leaves values out.
+    """
+    if pilots.front_end.system.snapshot_axis:
+        flat = pilots.flat()
+        faults = screening.faults(flat)
+        if line := summary([Tally.of(faults)]):
+            warnings.warn(line, ScreeningWarning, stacklevel=2)
+        y = flat.y.masked_fill(faults.cells | ~flat.y.isfinite(), 0).view_as(pilots.y)
+        return _checked(name, module(pilots.with_y(y).whitened()), pilots)
 
     def run(part: Part) -> Estimate:
         clean = part.pilots
@@ -78,6 +92,8 @@ class Contender:
         return screened_estimate(self.name, self.estimator, pilots, self.screening)
 
     def _followed(self, stage: Callable[[Pilots, Estimate], Estimate], pilots: Pilots, first: Estimate) -> Estimate:
+        if pilots.front_end.system.snapshot_axis:
+            return on_each_snapshot(lambda flat: self._followed(stage, flat, flat_estimate(first)), pilots)
         needs = Needs(all_measurements=False)
         return self.screening.run(pilots, lambda part: stage(part.pilots, first[part.trials]), needs)
 

@@ -29,10 +29,11 @@ def sum_rate(estimate: Tensor, h: Tensor, users: int, snr_db: float) -> Tensor:
     """The uplink sum rate [groups], in bit/s/Hz, of each `users` consecutive trials under zero-forcing.
 
     The combiners are formed from `estimate` and applied to the true `h`, both [trials, subcarriers, antennas].
+    Snapshots are averaged over as subcarriers are.
     """
     if len(h) < users:
         return h.real.new_zeros(0)
-    estimated, true = _by_subcarrier(estimate, users), _by_subcarrier(h, users)
+    estimated, true = (_by_subcarrier(each.flatten(1, -2), users) for each in (estimate, h))
     combiners = solve_gram(estimated @ estimated.mH, estimated)
     received = power(combiners.conj() @ true.mT)
     wanted = received.diagonal(dim1=-2, dim2=-1)
@@ -66,5 +67,5 @@ def cost_columns(estimator: nn.Module, pilots: Pilots) -> Row:
     return {
         "table_operations": cost.operations,
         "table_mb": cost.dictionary_entries * pilots.y.element_size() / MEBIBYTE,
-        "stored_mb": sum(tensor.nbytes for tensor in estimator.stored(pilots)) / MEBIBYTE,
+        "stored_mb": sum(tensor.nbytes for tensor in estimator.stored(pilots.flat())) / MEBIBYTE,
     }

@@ -125,6 +125,7 @@ class Comparison:
             return Outcome()
         if line := summary(tallies):
             passed_over = self.source.is_own_truth and any(tally.reduced for tally in tallies)
+            line += " Each snapshot counts as a trial here." * len(self.source.system.snapshot_axis)
             notes.append(line + " The scores pass over what was left out of the file's h." * passed_over)
         if self.export_format is not None and self.folder is not None:
             stem = "exported" if self.source.front_end is None else f"data_{snr_db:g}dB"
@@ -170,20 +171,21 @@ class Comparison:
 
     def _pilots(self, trials: Trials, snr_db: float | None, contender: Contender) -> tuple[Pilots, Tensor]:
         """The contender's pilots, and [trials] where they are lost. Those are zeros, so a batch of them can run."""
-        return self._without_lost(self.source.pilots(trials, snr_db, contender.front_end))
+        pilots, lost = self._without_lost(self.source.pilots(trials, snr_db, contender.front_end))
+        return pilots, lost.all(1)
 
     def _without_lost(self, pilots: Pilots) -> tuple[Pilots, Tensor]:
-        screening, y = self.contenders[0].screening, pilots.y
-        lost = torch.zeros(len(pilots), dtype=torch.bool, device=y.device)
+        """`pilots` with zeros where they are lost, and those places [trials, snapshots or 1]."""
+        screening, y, flat = self.contenders[0].screening, pilots.y, pilots.flat()
+        lost = torch.zeros(len(flat), dtype=torch.bool, device=y.device)
         # Only a file's own pilots can be zeros or a filler while the channel is not.
         if self.source.front_end is None and screening.detect:
-            lost = is_empty(pilots)
+            lost = is_empty(flat)
         if not y.sum().isfinite():
-            lost |= screening.faults(pilots).lost
-        if not lost.any():
-            return pilots, lost
-        y = pilots.y.masked_fill(lost[:, None, None], 0)
-        return Pilots(y, pilots.front_end, pilots.noise_variance, colour=pilots.colour), lost
+            lost |= screening.faults(flat).lost
+        if lost.any():
+            pilots = pilots.with_y(flat.y.masked_fill(lost[:, None, None], 0).view_as(y))
+        return pilots, lost.view(len(pilots), -1)
 
     @torch.no_grad()
     def _batch(
@@ -191,12 +193,13 @@ class Comparison:
     ) -> tuple[Tally, list[tuple[str, Scores, Estimate | None]]]:
         """The screening's tally for these trials, which goes into the run's note, and each estimator's scores."""
         pilots = self.source.pilots(trials, snr_db)
-        _, tally = contenders[0].screening.parts(pilots, Needs(all_subcarriers=False, all_measurements=False))
-        shared, scored = self._without_lost(pilots), trials
-        tally.zero = int(shared[1].sum()) - tally.lost if self.source.front_end is None else 0
+        flat = pilots.flat()
+        _, tally = contenders[0].screening.parts(flat, Needs(all_subcarriers=False, all_measurements=False))
+        (usable, lost), scored = self._without_lost(pilots), trials
+        tally.zero = int(lost.sum()) - tally.lost if self.source.front_end is None else 0
         if tally.reduced and self.source.is_own_truth:
-            scored = trials.without(contenders[0].screening.faults(pilots), pilots)
-        return tally, list(self._score(contenders, trials, scored, snr_db, shared))
+            scored = trials.without(contenders[0].screening.faults(flat), flat)
+        return tally, list(self._score(contenders, trials, scored, snr_db, (usable, lost.all(1))))
 
     def _score(
         self,

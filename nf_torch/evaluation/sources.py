@@ -23,7 +23,7 @@ class Trials:
     """The trials `start` to `stop - 1`, with as much of their truth as is known.
 
     Attributes:
-        h: [trials, subcarriers, antennas].
+        h: [trials, subcarriers, antennas], with any snapshots after the trials.
         position: Of each user, as `Estimate.position` gives it.
     """
 
@@ -34,20 +34,23 @@ class Trials:
     position: Tensor | None
 
     def without(self, faults: Faults, pilots: Pilots) -> "Trials":
-        """These trials with NaN in `h` on the subcarriers and antennas that `faults` leave out of their `pilots`."""
+        """These trials with NaN in `h` on the subcarriers and antennas that `faults` leave out of their `pilots`.
+
+        Both are flat: each snapshot is a trial.
+        """
         assert self.h is not None
         unknown = faults.subcarriers[..., None]
         if pilots.front_end.matrix is None:
             unknown = unknown | (pilots.front_end.back_project(faults.measurements[:, None].to(self.h)) != 0)
-        return replace(self, h=self.h.masked_fill(unknown, torch.nan))
+        return replace(self, h=self.h.flatten(0, -3).masked_fill(unknown, torch.nan).view_as(self.h))
 
 
 def _with_nulls_unknown(h: Tensor) -> Tensor:
     """A file's channels, with NaN on the subcarriers that are zero at every antenna: guards, which have no truth."""
     if h[..., 0].ne(0).all():
         return h
-    nulls = h.eq(0).all(2, keepdim=True)
-    return h.masked_fill(nulls & ~nulls.all(1, keepdim=True), torch.nan)
+    nulls = h.eq(0).all(-1, keepdim=True)
+    return h.masked_fill(nulls & ~nulls.all(-2, keepdim=True), torch.nan)
 
 
 @dataclass(frozen=True)
@@ -111,12 +114,12 @@ class Source:
         if whole:
             return pilots
         # An antenna that is unknown throughout adds nothing to a combiner; any other gap spoils what it reaches.
-        unknown = ~trials.h.isfinite()
+        unknown = ~trials.h.isfinite().flatten(0, -3)
         if pilots.front_end.matrix is None:
-            spoilt = pilots.front_end.operator.at_used(unknown)
+            spoilt = pilots.flat().front_end.operator.at_used(unknown)
         else:
             spoilt = (unknown & ~unknown.all(1, keepdim=True)).any(2, keepdim=True) | unknown.all(2, keepdim=True)
-        y = pilots.y.masked_fill(spoilt, torch.nan)
+        y = pilots.y.flatten(0, -3).masked_fill(spoilt, torch.nan).view_as(pilots.y)
         return Pilots(y, pilots.front_end, pilots.noise_variance, colour=pilots.colour)
 
     @cached_property
@@ -130,9 +133,11 @@ class Source:
             if trials.h is None or noise is None:
                 return None
             if pilots.colour is not None:  # As if it had entered at the antennas.
-                noise = noise * pilots.y.shape[2] / pilots.front_end.operator.antenna_power(pilots.y).sum(1)
-            known = trials.h.isfinite().sum((1, 2))
-            ratios.append(energy(trials.h.nan_to_num(0, 0, 0).to(torch.complex128), 2) / known / noise)
+                flat = pilots.flat()
+                passed = flat.front_end.operator.antenna_power(flat.y).sum(1).expand(len(flat))
+                noise = noise * pilots.y.shape[-1] / passed.view(len(pilots), -1).mean(1)
+            h = trials.h.flatten(1)
+            ratios.append(energy(h.nan_to_num(0, 0, 0).to(torch.complex128)) / h.isfinite().sum(1) / noise)
         ratio = torch.cat(ratios)
         mean = float(ratio[(ratio > 0) & ratio.isfinite()].mean())
         return round(10 * math.log10(mean), 1) if math.isfinite(mean) else None

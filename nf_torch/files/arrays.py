@@ -9,7 +9,7 @@ import numpy as np
 
 from nf_torch.errors import InputError
 from nf_torch.files.atomic import replacing
-from nf_torch.files.layout import DATA_FORMAT_VERSION, KEYS_OF_VERSION_2
+from nf_torch.files.layout import VERSION_OF_KEY
 from nf_torch.physics.system import System
 
 FORMATS = ("npz", "mat", "h5")
@@ -46,18 +46,20 @@ def system_arrays(system: System) -> dict[str, Any]:
     """The keys by which a data file describes `system`."""
     placed = {key: getattr(system, key) for key in ("antenna_positions", "array_normal", "antenna_polarisation")}
     array: dict[str, Any] = {key: np.array(value) for key, value in placed.items() if value is not None}
+    snapshots = {key: getattr(system, key) for key in ("snapshot_times", "snapshot_port")}
     return {
         "carrier_frequency": system.carrier_frequency,
         "subcarrier_offsets": system.offsets,
         **(array or {"antenna_spacing": system.spacing}),
         "beam_squint": system.beam_squint,
         "distance_range": np.array(system.distance_range),
+        **{key: np.array(value) for key, value in snapshots.items() if value is not None},
     }
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """Write `arrays` and the format version, in the format that the ending of `path` names."""
-    version = DATA_FORMAT_VERSION if any(key in arrays for key in KEYS_OF_VERSION_2) else 1
+    version = max((VERSION_OF_KEY.get(key, 1) for key in arrays), default=1)
     everything = {**arrays, "nf_torch_format": version}
     if path.suffix == ".mat" and max(np.asarray(values).nbytes for values in everything.values()) >= 2**31:
         raise InputError(

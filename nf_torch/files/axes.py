@@ -4,7 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,11 @@ from nf_torch.files.variables import Variable, from_parts
 TRIAL = "trial"
 # An axis of length 2 that holds the real and then the imaginary part.
 PART = "part"
+SNAPSHOT = "snapshot"
+# The snapshot axis may be stored as these two, which merge with the ports fastest.
+TIME, PORT = "time", "port"
+SNAPSHOT_AXES = (TIME, PORT, SNAPSHOT)
+MAY_HAVE_SNAPSHOTS = ("y", "h", "combiner", "antenna_mask")
 STANDARD = {
     "y": (TRIAL, "subcarrier", "measurement"),
     "h": (TRIAL, "subcarrier", "antenna"),
@@ -32,19 +37,40 @@ Sizes = Mapping[str, tuple[int, str]]
 """For each axis whose length is known: that length, and the key that it is known from."""
 
 
+def standard_order(key: str, snapshots: bool) -> Names:
+    """The axes of `key`, with or without the snapshots after the trials."""
+    return (TRIAL, SNAPSHOT, *STANDARD[key][1:]) if snapshots else STANDARD[key]
+
+
+def names_snapshots(names: Names) -> bool:
+    """Whether one of these axes holds snapshots."""
+    return any(name in SNAPSHOT_AXES for name in names)
+
+
 @dataclass(frozen=True)
 class Arranged:
-    """A variable and the name of each of its stored axes. All axes called "trial" merge into one."""
+    """A variable and the name of each of its stored axes. All axes called "trial" merge into one.
+
+    Attributes:
+        snapshots: Whether it is read with a snapshot axis, even if it stores none.
+    """
 
     key: str
     variable: Variable
     names: Names
+    snapshots: bool = False
+
+    @property
+    def axes(self) -> Names:
+        """The axes that `read` gives."""
+        return standard_order(self.key, self.snapshots or names_snapshots(self.names))
 
     @property
     def sizes(self) -> dict[str, int]:
         """The length of each standard axis; 1 for one that was dropped."""
-        stored = list(zip(self.names, self.variable.shape, strict=True))
-        return {axis: math.prod(length for name, length in stored if name == axis) for axis in STANDARD[self.key]}
+        merged = (SNAPSHOT if name in SNAPSHOT_AXES else name for name in self.names)
+        stored = list(zip(merged, self.variable.shape, strict=True))
+        return {axis: math.prod(length for name, length in stored if name == axis) for axis in self.axes}
 
     @property
     def long_axes(self) -> Names:
@@ -54,7 +80,7 @@ class Arranged:
     def conflict(self, known: Sizes) -> str | None:
         """How this reading contradicts what is known, if it does."""
         for axis, length in self.sizes.items():
-            shared = axis == TRIAL and length == 1 and self.key in SHARED
+            shared = axis in (TRIAL, SNAPSHOT) and length == 1 and self.key in SHARED
             if axis in known and known[axis][0] != length and not shared:
                 return f"{length} {axis}s, but {known[axis][1]} has {known[axis][0]}"
         return None
@@ -69,7 +95,8 @@ class Arranged:
             inner = sizes[TRIAL] // shape[outer]
             part[outer] = slice(start // inner, math.ceil(stop / inner))
             rows = slice(start % inner, start % inner + stop - start)
-        order = sorted(range(len(shape)), key=lambda i: (PART, *STANDARD[self.key]).index(self.names[i]))
+        ranked = (PART, TRIAL, *SNAPSHOT_AXES, *STANDARD[self.key][1:])
+        order = sorted(range(len(shape)), key=lambda i: ranked.index(self.names[i]))
         values = self.variable.read(tuple(part)).transpose(order)
         if PART in self.names:
             values = from_parts(*values)
@@ -82,15 +109,19 @@ def axis_names(key: str, given: object) -> Names:
     if isinstance(listed, Sequence) and listed:
         names = tuple(str(name).lower().removesuffix("s") for name in listed)
         allowed = (*STANDARD[key], PART) if key in MAY_BE_COMPLEX else STANDARD[key]
+        if key in MAY_HAVE_SNAPSHOTS:
+            allowed += (SNAPSHOT,) if SNAPSHOT in names else (TIME, PORT)
         if all(name == TRIAL or (name in allowed and names.count(name) == 1) for name in names):
             return names
-    raise InputError(f"data.axes.{key} is {given}; list {', '.join(STANDARD[key])} in the order of the file.")
+    optional = f", with any {SNAPSHOT} axis" * (key in MAY_HAVE_SNAPSHOTS)
+    raise InputError(f"data.axes.{key} is {given}; list {', '.join(STANDARD[key])} in the order of the file{optional}.")
 
 
 def _readings(key: str, variable: Variable, order: Names) -> list[Arranged]:
     """Each distinct way to lay the axes in `order` over the stored ones, if axes of length 1 may have been dropped."""
     shape = variable.shape
-    if len(shape) == len(order) and (key not in ("antenna_mask", "antenna_indices") or 1 not in shape):
+    may_be_vector = key in ("antenna_mask", "antenna_indices") and 1 in shape and len(shape) < 3
+    if len(shape) == len(order) and not (may_be_vector or (key == "antenna_indices" and 1 in shape)):
         return [Arranged(key, variable, order)]
     if len(shape) > len(order):
         return []
@@ -135,6 +166,8 @@ def _fitting(key: str, variable: Variable, orders: Sequence[Names], known: Sizes
         for reading in _readings(key, variable, order)
         if PART not in order or (PART, 2) in zip(reading.names, variable.shape, strict=True)
     ]
+    if SNAPSHOT in known and key not in SHARED:
+        readings = [replace(reading, snapshots=True) for reading in readings]
     # One antenna or one measurement is of no use, so a vector never reads that way.
     usable = [each for each in readings if 1 not in (each.sizes.get("antenna"), each.sizes.get("measurement"))]
     fitting = [reading for reading in usable if not reading.conflict(known)]
@@ -143,7 +176,8 @@ def _fitting(key: str, variable: Variable, orders: Sequence[Names], known: Sizes
 
 def _other_readings(key: str, variable: Variable, known: Sizes) -> list[Arranged]:
     """The readings that fit in any order of the axes. Those with real and imaginary parts come first."""
-    orders = [STANDARD[key][::-1], *itertools.permutations(STANDARD[key])]
+    standard = standard_order(key, SNAPSHOT in known and key not in SHARED)
+    orders = [standard[::-1], *itertools.permutations(standard)]
     single = STANDARD[key][1:]
     with_parts = [(*order[:i], PART, *order[i:]) for order in (single, single[::-1]) for i in range(len(order) + 1)]
     one_trial = _fitting(key, variable, with_parts, known) if _may_hold_parts(key, variable) else []
@@ -155,22 +189,40 @@ def option(reading: Arranged) -> str:
     return f"'data.axes.{reading.key}=[{','.join(reading.names)}]'"
 
 
-def arrange(key: str, variable: Variable, orders: Sequence[Names] | None, known: Sizes) -> Arranged:
-    """The one reading of `variable` that fits what is `known`, among `orders` or else in the standard order."""
+def _default_order(key: str, variable: Variable, known: Sizes, snapshots: bool) -> Names:
+    """The standard order. A front end has the snapshot axis only if it stores all of its axes, and they fit."""
+    order = standard_order(key, snapshots and key in MAY_HAVE_SNAPSHOTS)
+    if key not in SHARED or order == STANDARD[key]:
+        return order
+    whole = len(variable.shape) >= len(order)
+    with_parts = _may_hold_parts(key, variable) and not _fitting(key, variable, [order], known)
+    return order if whole and not with_parts else STANDARD[key]
+
+
+def arrange(
+    key: str, variable: Variable, orders: Sequence[Names] | None, known: Sizes, snapshots: bool = False
+) -> Arranged:
+    """The one reading of `variable` that fits what is `known`, among `orders` or else in the standard order.
+
+    That order has a snapshot axis if its length is known, or if `snapshots` says so.
+    """
+    standard = _default_order(key, variable, known, snapshots or SNAPSHOT in known)
     stated = f"{key} has shape {list(variable.shape)}"
     _check_parts(key, variable, orders or [])
-    fitting = _fitting(key, variable, orders or [STANDARD[key]], known)
+    fitting = _fitting(key, variable, orders or [standard], known)
     if len(fitting) > 1:
         raise InputError(f"{stated}, which is ambiguous; choose {' or '.join(map(option, fitting[:2]))}.")
     if not fitting:
-        readings = _readings(key, variable, (orders or [STANDARD[key]])[0])
+        readings = _readings(key, variable, (orders or [standard])[0])
         conflict = readings[-1].conflict(known) if readings else None
-        cause = f"that reads as {conflict}" if conflict else f"it should be [{', '.join(STANDARD[key])}]"
+        cause = f"that reads as {conflict}" if conflict else f"it should be [{', '.join(standard)}]"
         others = _other_readings(key, variable, known)
         example = f", such as {option(others[0])}" if others else f" in data.axes.{key}"
         if key == "combiner" and others and others[0].long_axes[-2:] == ("antenna", "measurement"):
             example += " with data.conjugate_combiner=true for W of y = Wᴴ h, or alone for y = Wᵀ h"
         example += ", or by data.preset=sionna or deepmimo" * (len(variable.shape) > 3 and orders is None)
+        if len(variable.shape) == len(standard) + 1 and SNAPSHOT not in standard and orders is None:
+            example += "; an axis of snapshots needs snapshot_times or snapshot_port"
         example += f"; an axis of real and imaginary parts is called {PART}" * _may_hold_parts(key, variable)
         raise InputError(f"{stated}: {cause}; make the sizes agree, or give the order of its axes{example}.")
     lengths = [n for name, n in zip(fitting[0].names, variable.shape, strict=True) if n > 1 and name != PART]

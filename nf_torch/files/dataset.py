@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.errors import InputError
-from nf_torch.files.axes import SHARED, TRIAL, Arranged
+from nf_torch.files.axes import SHARED, SNAPSHOT, TRIAL, Arranged
 from nf_torch.files.covariance import StoredCovariance
 from nf_torch.files.indices import mask_of
 from nf_torch.physics.front_end import FrontEnd
@@ -18,6 +18,7 @@ from nf_torch.physics.pilots import Pilots, unmeasured, without_unmeasured
 from nf_torch.physics.response import Calibration
 from nf_torch.physics.shapes import Listing
 from nf_torch.physics.system import System
+from nf_torch.screening.symbols import per_user
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Options:
     listing: Listing = field(default_factory=Listing)
     combiner_axes: tuple[str, ...] = ()
     calibration: Calibration | None = None
+    symbol_axes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,13 @@ class DataFile:
     _index_base: int
     _covariance: StoredCovariance | None = None
     _options: Options = field(default_factory=Options)
+    _symbols: np.ndarray | None = None
 
     def __len__(self) -> int:
+        return self._stored_trials * (1 if self._symbols is None else len(self._symbols))
+
+    @property
+    def _stored_trials(self) -> int:
         return self._arrays["y" if self.has_pilots else "h"].sizes[TRIAL]
 
     @property
@@ -60,22 +67,38 @@ class DataFile:
         return "y" in self._arrays
 
     def channels(self, start: int = 0, stop: int | None = None, dtype: torch.dtype = torch.complex64) -> Tensor:
-        """The true channels [trials, subcarriers, antennas] of trials `start` to `stop - 1`."""
+        """The true channels [trials, subcarriers, antennas] of trials `start` to `stop - 1`.
+
+        Any snapshots follow the trials.
+        """
         if not self.has_channels:
             raise InputError(f"{self.path.name} has no true channels h; check has_channels first.")
         return self._read("h", *self._span(start, stop), dtype)
 
     def pilots(self, start: int = 0, stop: int | None = None, dtype: torch.dtype = torch.complex64) -> Pilots:
-        """The pilots of trials `start` to `stop - 1`."""
+        """The pilots of trials `start` to `stop - 1`. With `pilot_symbols`, each user of each trial is a trial."""
         if not self.has_pilots:
             raise InputError(f"{self.path.name} has no pilots y; simulate them with a front end's observe().")
         start, stop = self._span(start, stop)
+        if self._symbols is None:
+            return self._received(start, stop, dtype)
+        users, symbols = len(self._symbols), torch.tensor(self._symbols).to(dtype)
+        received = self._received(start // users, -(-stop // users), dtype)
+        symbols = symbols.conj_physical() if self.conjugate else symbols
+        raw = Pilots(
+            received.y, received.front_end, received.noise_variance, colour=received.colour, pilot_symbols=symbols
+        )
+        return per_user(raw)[start % users : start % users + stop - start]
+
+    def _received(self, start: int, stop: int, dtype: torch.dtype) -> Pilots:
+        """These rows of `y`, as they are stored."""
         noise = self._noise_variance
-        variance = None if noise is None else torch.tensor(np.broadcast_to(noise, len(self))[start:stop])
+        variance = None if noise is None else torch.tensor(np.broadcast_to(noise, self._stored_trials)[start:stop])
         front_end = self._shared_front_end or self._front_end(start, stop)
         y = self._read("y", start, stop, dtype)
         if "antenna_indices" in self._arrays:  # A front end lists its antennas in ascending order.
-            y = y.gather(2, self._indices(start, stop).argsort(1)[:, None].expand_as(y))
+            rows = y.flatten(1, -2)
+            y = rows.gather(2, self._indices(start, stop).argsort(1)[:, None].expand_as(rows)).view_as(y)
         if self._covariance is None:
             return Pilots(y, front_end, variance)
         colour, level = self._shared_colour or self._colour(start, stop, y)
@@ -101,15 +124,30 @@ class DataFile:
         with np.errstate(over="ignore"):
             tensor = torch.from_numpy(np.array(values, torch.empty(0, dtype=dtype).numpy().dtype, order="C"))
         measured = key in ("y", "h")  # There, NaN marks what was not measured.
-        if not measured and not tensor.sum().isfinite():
+        if not measured and (SNAPSHOT in self._arrays[key].axes or not tensor.sum().isfinite()):
             tensor = self._with_placeholders(key, tensor, start, stop)
         return tensor.conj_physical() if self.conjugate else tensor
 
     def _with_placeholders(self, key: str, stored: Tensor, start: int, stop: int) -> Tensor:
-        """The front ends `stored` under `key`. An unmeasured trial's NaN becomes a selection of the first antennas."""
-        broken = ~stored.flatten(1).isfinite().all(1)
-        per_trial = self._arrays[key].sizes[TRIAL] == len(self)
-        refused = broken & ~unmeasured(self._read("y", start, stop, torch.complex128)) if per_trial else broken
+        """The front ends `stored` under `key`. An unmeasured trial's NaN becomes a selection of the first antennas.
+
+        So do the NaN or the zeros of an unmeasured snapshot.
+        """
+        sizes = self._arrays[key].sizes
+        per_snapshot = sizes.get(SNAPSHOT, 1) > 1
+        entries = stored.flatten(1 + per_snapshot)
+        broken = refused = ~entries.isfinite().all(-1) | (per_snapshot & entries.eq(0).all(-1))
+        if not broken.any():
+            return stored
+        if per_snapshot or sizes[TRIAL] == self._stored_trials:
+            y = self._read("y", start, stop, torch.complex128).flatten(0, int(per_snapshot))
+            refused = broken & ~unmeasured(y).view(stop - start, *broken.shape[1:])
+        if per_snapshot and refused.any():
+            trial, snapshot = refused.nonzero()[0].tolist()
+            raise InputError(
+                f"{key} is all zero or holds NaN in snapshot {snapshot} of trial {start + trial}, counted from 0, where "
+                "y has values; repair it, or set y to zero there."
+            )
         if refused.any():
             trial = start + int(refused.int().argmax())
             raise InputError(f"{key} holds NaN or infinity in trial {trial}, counted from 0; remove or repair it.")
@@ -136,7 +174,7 @@ class DataFile:
         if "antenna_indices" in self._arrays:
             order = self._indices(start, stop).argsort(1).numpy()
             matrix = np.take_along_axis(np.take_along_axis(matrix, order[..., None], 1), order[:, None], 2)
-        matrix = matrix if y is None else without_unmeasured(matrix, y)
+        matrix = matrix if y is None else without_unmeasured(matrix, y.flatten(1, -2))
         return Colour.of(matrix.conj() if self.conjugate else matrix, matrix.shape[1])
 
     @cached_property
@@ -148,8 +186,8 @@ class DataFile:
         if "combiner" in self._arrays:
             combiner = self._read("combiner", start, stop, torch.complex128)
             combiner = combiner.conj_physical() if self._options.conjugate_combiner else combiner
-            shared = self._arrays["combiner"].sizes[TRIAL] == 1
-            if shared and (mask := mask_of(combiner[0])) is not None:
+            shared = self._arrays["combiner"].sizes[TRIAL] == 1 and combiner.shape[:-2].numel() == 1
+            if shared and (mask := mask_of(combiner.flatten(0, -3)[0])) is not None:
                 return FrontEnd(self.system, antenna_mask=mask)
             front_end = FrontEnd(self.system, combiner=combiner)
             front_end.is_shared = shared

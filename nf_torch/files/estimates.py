@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from nf_torch.errors import InputError
 from nf_torch.files.arrays import Spool, system_arrays, write_arrays
-from nf_torch.files.axes import STANDARD, TRIAL, arrange, axis_names
+from nf_torch.files.axes import SNAPSHOT, TRIAL, arrange, axis_names, standard_order
 from nf_torch.files.containers import list_variables
 from nf_torch.files.variables import find
 from nf_torch.fitting.estimate import Estimate, join
@@ -63,7 +63,7 @@ class StoredEstimates(nn.Module):
 
     Args:
         key: Their name in the file. Default: h, or the file's only array that is large enough.
-        axes: Their order of axes. Default: trial, subcarrier, antenna.
+        axes: Their order of axes. Default: trial, any snapshot, subcarrier, antenna.
         conjugate: Whether the run's data file is conjugated on reading, and so its estimates must be.
     """
 
@@ -80,7 +80,8 @@ class StoredEstimates(nn.Module):
         super().__init__()
         self._conjugate = conjugate
         variables = list_variables(Path(path).expanduser())
-        large = [each for each in variables if each.size >= trials * system.num_subcarriers * system.num_antennas]
+        size = trials * len(system.times) * system.num_subcarriers * system.num_antennas
+        large = [each for each in variables if each.size >= size]
         variable = find(variables, str(key or "h"), f"estimates.{name}.key") or (
             large[0] if len(large) == 1 and not key else None
         )
@@ -88,8 +89,10 @@ class StoredEstimates(nn.Module):
             raise InputError(f"{path} has no {key or 'h'} for {trials} trials; save the estimates under that name.")
         variable.check(max_memory_gb=8)
         known = {"subcarrier": (system.num_subcarriers, "the run"), "antenna": (system.num_antennas, "the run")}
+        known |= {SNAPSHOT: (count, "the run") for count in system.snapshot_axis}
+        standard = standard_order("h", SNAPSHOT in known)
         try:
-            self._array = arrange("h", variable, [STANDARD["h"] if axes is None else axis_names("h", axes)], known)
+            self._array = arrange("h", variable, [standard if axes is None else axis_names("h", axes)], known)
         except InputError as error:
             raise InputError(f"In {path}, {error}".replace("data.axes.h", f"+estimates.{name}.axes")) from None
         if self._array.sizes[TRIAL] < trials:

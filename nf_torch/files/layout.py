@@ -14,11 +14,18 @@ from nf_torch.files.presets import Preset
 from nf_torch.files.variables import Variable, find, printable
 from nf_torch.physics.limits import MOST_ANTENNAS, MOST_NUMBERS_PER_TRIAL, MOST_SUBCARRIERS, MOST_TRIALS
 from nf_torch.physics.shapes import laid_out, shape_keys
+from nf_torch.physics.snapshots import MOST_SNAPSHOTS
 from nf_torch.physics.system import System
 
-DATA_FORMAT_VERSION = 2
-# A reader of version 1 would ignore these keys and misread the file. Files without them keep that version.
-KEYS_OF_VERSION_2 = ("antenna_positions", "noise_covariance")
+DATA_FORMAT_VERSION = 3
+# A reader of an earlier version would ignore these keys and misread the file. Files without them keep version 1.
+VERSION_OF_KEY = {
+    "antenna_positions": 2,
+    "noise_covariance": 2,
+    "snapshot_times": 3,
+    "snapshot_port": 3,
+    "pilot_symbols": 3,
+}
 KEYS = (
     "y",
     "h",
@@ -38,8 +45,17 @@ KEYS = (
     "antenna_polarisation",
     "user_position",
     "noise_covariance",
+    "snapshot_times",
+    "snapshot_port",
+    "pilot_symbols",
 )
-LIMITS = {"trial": MOST_TRIALS, "subcarrier": MOST_SUBCARRIERS, "antenna": MOST_ANTENNAS, "measurement": MOST_ANTENNAS}
+LIMITS = {
+    "trial": MOST_TRIALS,
+    "snapshot": MOST_SNAPSHOTS,
+    "subcarrier": MOST_SUBCARRIERS,
+    "antenna": MOST_ANTENNAS,
+    "measurement": MOST_ANTENNAS,
+}
 
 
 @dataclass(frozen=True)

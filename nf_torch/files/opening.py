@@ -9,12 +9,26 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nf_torch.errors import InputError, check_count
-from nf_torch.files.axes import SHARED, STANDARD, TRIAL, Orders, arrange, option
+from nf_torch.files.axes import (
+    PORT,
+    SHARED,
+    SNAPSHOT,
+    STANDARD,
+    TIME,
+    TRIAL,
+    Orders,
+    arrange,
+    names_snapshots,
+    option,
+    standard_order,
+)
 from nf_torch.files.covariance import StoredCovariance
 from nf_torch.files.dataset import DataFile, Options
 from nf_torch.files.indices import counted_from
 from nf_torch.files.layout import Contents, check_sizes, file_system, in_fft_order, placed_antennas
 from nf_torch.files.presets import Preset
+from nf_torch.files.snapshots import known_count, listed_snapshots, snapshot_fields
+from nf_torch.files.symbols import read_symbols
 from nf_torch.files.users import user_positions
 
 Data = TypeVar("Data", bound=DataFile)
@@ -34,7 +48,7 @@ def open_file(
     try:
         return opened(orders)
     except InputError as error:
-        if any(orders.values()) or not (overrides := _reversed_axes(opened)):
+        if any(orders.values()) or not (overrides := _reversed_axes(opened, bool(listed_snapshots(contents, given)))):
             raise
         cause = str(error).split(";")[0]
         advice = f"All fits with the axes in reverse, as is usual in MATLAB; add {overrides}."
@@ -43,9 +57,10 @@ def open_file(
         raise InputError(f"{cause}. {advice}") from None
 
 
-def _reversed_axes(opened: Callable[[Orders], DataFile]) -> str | None:
+def _reversed_axes(opened: Callable[[Orders], DataFile], snapshots: bool) -> str | None:
     """The options that read the file with its trials last, if its sizes then agree."""
     backwards = {key: [names[::-1]] for key, names in STANDARD.items()}
+    backwards |= {key: [standard_order(key, snapshots)[::-1]] for key in ("y", "h")}
     # A combiner's rows often stay the measurements.
     for combiner in (("measurement", "antenna", TRIAL), STANDARD["combiner"][::-1]):
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
@@ -66,35 +81,47 @@ def _opened(
     orders: Orders,
 ) -> Data:
     known = _known_sizes(contents, given)
-    arrays = {}
+    listed, named = listed_snapshots(contents, given), [order for each in orders.values() for order in each or ()]
+    if not any(TIME in order or PORT in order for order in named):  # Else a list may hold one entry for each of those.
+        known |= known_count(listed)
+    arrays, symbols, users = {}, None, 1
     for key in _needed(contents):
-        arrays[key] = arrange(key, contents.found[key], orders.get(key), known)
+        if key == "h" and users > 1:
+            known[TRIAL] = (known[TRIAL][0] * users, f"y times the {users} users of pilot_symbols")
+        arrays[key] = arrange(key, contents.found[key], orders.get(key), known, any(map(names_snapshots, named)))
         check_sizes(key, arrays[key].sizes)
         sizes = {
             axis: (n, key) for axis, n in arrays[key].sizes.items() if (axis, n) != (TRIAL, 1) or key not in SHARED
         }
         known = sizes | known
+        if key == "y" and "pilot_symbols" in contents.found:
+            grid = (known.get(SNAPSHOT, (1,))[0], known["subcarrier"][0])
+            symbols = read_symbols(contents.found["pilot_symbols"], options.symbol_axes, *grid)
+            users = len(symbols)
 
     if "antenna" not in known:
         raise InputError("antenna_indices do not say how many antennas the array has; give system.num_antennas=.")
-    trials, antennas, base = known[TRIAL][0], known["antenna"][0], 0
+    first = arrays["y" if "y" in arrays else "h"]
+    trials, antennas, base = first.sizes[TRIAL], known["antenna"][0], 0
     check_sizes("h", {TRIAL: trials, "subcarrier": known["subcarrier"][0], "antenna": antennas})
     if "antenna_indices" in arrays:
         indices = arrays["antenna_indices"].read(0, trials)
         listed = np.isfinite(indices).all(1)  # Rows with NaN are checked when their trials are read.
         base = counted_from(indices[listed] if listed.any() else indices, antennas, index_base)
-    system = file_system(contents, given, tool, known["subcarrier"][0], antennas)
+    described = next((each for each in arrays.values() if TIME in each.names or PORT in each.names), first)
+    system = file_system(contents, given | snapshot_fields(listed, described), tool, known["subcarrier"][0], antennas)
     system = in_fft_order(system) if options.fft_order else system
     covariance = contents.found.get("noise_covariance") if "y" in arrays else None
     data = kind(
         path=contents.path,
         system=system,
-        position=user_positions(contents, system, trials),
+        position=user_positions(contents, system, trials * users),
         conjugate=options.conjugate,
         _options=options,
         _arrays=arrays,
         _noise_variance=contents.vector("noise_variance", (1, trials), lost_trials=True) if "y" in arrays else None,
         _index_base=base,
+        _symbols=symbols,
         _covariance=StoredCovariance.of(covariance, trials, known["measurement"][0]) if covariance else None,
     )
     # Most faults show in the first trial; raise them now, not in the middle of a run.

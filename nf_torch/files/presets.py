@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from nf_torch.files.axes import TRIAL, Names
+from nf_torch.files.axes import PORT, TIME, TRIAL, Names
 from nf_torch.physics.shapes import Listing
 
 
@@ -18,6 +18,7 @@ class Preset:
         carrier_at: The share of the subcarriers that lie below the carrier, when only the bandwidth is given.
         system: Fields of System that hold unless the file or the user says otherwise.
         listing: How the tool numbers the antennas of a panel, whose shape `system=panel` gives.
+        snapshot_orders: The `orders` that keep the time steps and the user's antennas as snapshots.
     """
 
     names: Sequence[str] = ()
@@ -25,6 +26,7 @@ class Preset:
     carrier_at: float | None = None
     system: Mapping[str, Any] = field(default_factory=dict)
     listing: Listing = field(default_factory=Listing)
+    snapshot_orders: Sequence[Names] | None = None
 
 
 PRESETS = {
@@ -37,6 +39,10 @@ PRESETS = {
         ],
         carrier_at=0.5,
         listing=Listing(down_columns=True, stacked=True, centred=True),
+        snapshot_orders=[
+            (TRIAL, "antenna", TRIAL, PORT, TIME, "subcarrier"),
+            (TRIAL, PORT, TRIAL, "antenna", TIME, "subcarrier"),
+        ],
     ),
     # [user, ue_ant, bs_ant, subcarrier], of plane waves without squint; so only the far field is searched.
     # Several time steps add a last axis.
@@ -46,5 +52,6 @@ PRESETS = {
         carrier_at=0.0,
         system={"beam_squint": False, "distance_range": (100_000.0, 100_010.0)},
         listing=Listing(stacked=True),
+        snapshot_orders=[(TRIAL, PORT, "antenna", "subcarrier"), (TRIAL, PORT, "antenna", "subcarrier", TIME)],
     ),
 }

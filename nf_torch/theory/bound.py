@@ -1,8 +1,9 @@
 """The Cramér-Rao bound on each path's direction and distance, and on the channel."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,9 +18,10 @@ from nf_torch.physics.arrays import Array
 from nf_torch.physics.band import band_of
 from nf_torch.physics.geometry import length, sin_angle
 from nf_torch.physics.measurement import MeasurementModel
-from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.pilots import Pilots, unmeasured
 from nf_torch.physics.system import SPEED_OF_LIGHT
 from nf_torch.tensors import Batch, safe_divisor
+from nf_torch.theory.snapshots import over_snapshots
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Bound(Batch):
         distance_std: [trials, paths], in metres.
         direction_std: [trials, paths, 3], of each component of `Estimate.direction`, if the array has positions.
         principal_angle_std: [trials, paths, 2], in radians, along the axes of the error's ellipse. None on a line.
+        doppler_std: [trials, paths], in Hz, if the snapshots have several times.
     """
 
     nmse: Tensor
@@ -41,6 +44,7 @@ class Bound(Batch):
     distance_std: Tensor
     direction_std: Tensor | None = None
     principal_angle_std: Tensor | None = None
+    doppler_std: Tensor | None = None
 
 
 def _blocks(front_end: MeasurementModel, support: Support, gain: Tensor) -> Blocks:
@@ -117,6 +121,8 @@ def cramer_rao_bound(pilots: Pilots, paths: Paths, gains: str = "coherent") -> B
         J = \frac{2}{\sigma^2} \, \text{Re} \left[ D^H (I - A A^+) D \right]
 
     A holds each path's pilots at unit gain, D the pilots' derivatives by the parameters, and σ² is the noise variance.
+    Over snapshots, a path keeps its place and delay, and has one unknown Doppler shift and gains for each port. A
+    snapshot whose `y` is all zero or NaN was not measured, and its channel counts as a prediction.
 
     Args:
         gains: "coherent" for one gain and one delay per path, or "free" for a gain on each subcarrier. With
@@ -131,19 +137,35 @@ def cramer_rao_bound(pilots: Pilots, paths: Paths, gains: str = "coherent") -> B
     if (array.dimensions > 1 and paths.direction is None) or (array.polarisations > 1 and paths.polarisation is None):
         raise InputError("These paths lack a direction or a polarisation; draw them for the pilots' own system.")
     paths = paths.map(lambda tensor: tensor.to(torch.complex128 if tensor.is_complex() else torch.float64))
-    gain = paths.subcarrier_gain(system)
+    gain = paths.subcarrier_gain(system.one_snapshot)
     model = CoherentGains(paths.delay * SPEED_OF_LIGHT) if coherent else FreeGains()
     support = Support(array.confined(paths.own_direction(system)), 1 / paths.distance, model)
-    polarisation = torch.ones_like(gain[..., :1]) if paths.polarisation is None else paths.polarisation
-    amplitude, basis = (
-        model.amplitudes(band_of(system, torch.float64, gain.device), gain),
-        _tangent_basis(array, support),
-    )
-    each = support.by_label(array.polarisations), (gain[:, :, None] * polarisation[..., None]).flatten(1, 2)
-    measured, whole = (
-        _merged_polarisations(_blocks(front_end, *each), polarisation, basis, amplitude)
-        for front_end in (pilots.whitened().front_end, FullArray(system))
-    )
+    polarisation = torch.ones_like(paths.gain[..., None]) if paths.polarisation is None else paths.polarisation
+    band, basis = band_of(system, torch.float64, gain.device), _tangent_basis(array, support)
+
+    def blocks_of(front_end: MeasurementModel, gain: Tensor) -> tuple[Blocks, Tensor]:
+        each = support.by_label(array.polarisations), (gain[:, :, None] * polarisation[..., None]).flatten(1, 2)
+        amplitude = model.amplitudes(band, gain)
+        return _merged_polarisations(_blocks(front_end, *each), polarisation, basis, amplitude), amplitude
+
+    front_end, full = pilots.whitened().flat().front_end, FullArray(system.one_snapshot)
+    if system.snapshot_axis:
+        turns, factor = replace(paths, port_gain=None).snapshot_factor(system), paths.snapshot_factor(system)
+        rows = torch.arange(factor.shape[0] * factor.shape[2], device=gain.device).view(len(gain), -1)
+        empty = unmeasured(pilots.y.flatten(0, 1)).view_as(rows)
+        counted = ~empty | empty.all(1, keepdim=True)
+
+        def behind_front_end(index: int) -> tuple[Blocks, Tensor]:
+            (atoms, cross, slopes), amplitude = blocks_of(front_end[rows[:, index]], gain * factor[..., index, None])
+            weight = counted[:, index, None, None, None]
+            return (weight * atoms, weight * cross, weight * slopes), amplitude
+
+        measured = over_snapshots(system, turns, behind_front_end)
+        whole = over_snapshots(system, turns, lambda index: blocks_of(full, gain * factor[..., index, None]))
+        by_port = (factor / turns)[..., np.unique(system.ports, return_index=True)[1]]
+        amplitude = torch.cat([model.amplitudes(band, gain * each[..., None]) for each in by_port.unbind(2)], 1)
+    else:
+        (measured, amplitude), (whole, _) = blocks_of(front_end, gain), blocks_of(full, gain)
 
     curvature, absorbed = reduced_curvature(measured)
     covariance = _inverse(curvature, measured[2].sum(1).diagonal(dim1=-2, dim2=-1).real) / 2
@@ -155,6 +177,7 @@ def cramer_rao_bound(pilots: Pilots, paths: Paths, gains: str = "coherent") -> B
     deviation = own.diagonal(dim1=-2, dim2=-1).sqrt()
     direction_covariance = _in_space(array, support.direction, own[..., :dimensions, :dimensions])
     components = direction_covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0)
+    last_variances = noise[:, None] * covariance.diagonal(dim1=1, dim2=2)[:, -support.num_paths :]
     return Bound(
         nmse=noise * error / channel_energy(whole, amplitude),
         cos_angle_std=deviation[..., 0],
@@ -164,4 +187,5 @@ def cramer_rao_bound(pilots: Pilots, paths: Paths, gains: str = "coherent") -> B
         principal_angle_std=None
         if dimensions == 1
         else torch.linalg.eigvalsh(direction_covariance)[..., 1:].clamp_min(0).sqrt(),
+        doppler_std=last_variances.sqrt() if np.ptp(system.times) > 0 else None,
     )

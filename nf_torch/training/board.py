@@ -95,7 +95,8 @@ class Board(lightning.Callback):
                 for name, model in models.items()
                 if model is not None
             }
-            yield tag, error_figure(pilots.front_end.system, showcase.h[:1], estimates)
+            first_snapshots = {name: h.flatten(0, -3)[:1] for name, h in estimates.items()}
+            yield tag, error_figure(pilots.flat().front_end.system, showcase.h.flatten(0, -3)[:1], first_snapshots)
 
 
 def _showcase(groups: list[Group]) -> Group:

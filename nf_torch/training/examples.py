@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.points import Scenario
 from nf_torch.diagnosis.dataset import DataSet
+from nf_torch.diagnosis.snapshot import one_snapshot
 from nf_torch.errors import InputError
 from nf_torch.estimators.pursuit import PathCount
 from nf_torch.evaluation.sources import Source, Trials
@@ -30,7 +31,7 @@ class Group:
     """Trials that share a system and an SNR, so that their mean NMSE means something.
 
     Attributes:
-        h: [trials, subcarriers, antennas], if the truth is known.
+        h: [trials, subcarriers, antennas] with any snapshots after the trials, if the truth is known.
         num_paths: What the estimator is told.
         snr_db: None for a file's own pilots.
         ideal: Whether the channels are known to be a few point paths.
@@ -50,8 +51,8 @@ class Group:
 
     @property
     def to_explain(self) -> Pilots:
-        """What a calibration works on: the true channels if there are any, else the pilots."""
-        return self.pilots if self.h is None else Pilots(self.h, FullArray(self.pilots.front_end.system))
+        """What a calibration works on: the true channels if there are any, else the pilots; one snapshot of each."""
+        return one_snapshot(self.pilots if self.h is None else Pilots(self.h, FullArray(self.pilots.front_end.system)))
 
     def to(self, device: torch.device) -> "Group":
         return replace(self, pilots=self.pilots.to(device), h=None if self.h is None else self.h.to(device))
@@ -64,6 +65,7 @@ class Examples:
     Attributes:
         num_paths: What estimators are told. None: the true count, or "auto" for a share of the groups.
         varied: Whether the recipe varies the system and the scenario. If not, they are the source's in every group.
+            A system with snapshots is never varied.
     """
 
     source: Source
@@ -72,6 +74,7 @@ class Examples:
     varied: bool = True
 
     def __post_init__(self) -> None:
+        vars(self)["varied"] = self.varied and not self.source.system.snapshot_axis
         if not self._drawn and self.source.num_trials < 2:
             raise InputError("The data file has one trial; training needs at least one more to validate on.")
 

@@ -19,7 +19,7 @@ SHOWCASE_SNR_DB = 10
 
 def spectrum_figure(estimator: Unfoldable, showcase: Group) -> Figure:
     """The spectrum of a user near the closest distance, where the initial dictionary is most blurred."""
-    front_end, like = showcase.pilots.front_end[:1], showcase.pilots.y.real
+    front_end, like = showcase.pilots.flat().front_end[:1], showcase.pilots.y.real
     assert isinstance(front_end, FrontEnd)
     system = front_end.system
     distance = 1.05 * system.distance_range[0]

@@ -17,6 +17,7 @@ from nf_torch.physics.system import System
 from nf_torch.screening.stage import Needs, Part, Screening
 from nf_torch.tensors import uncompiled, without_autocast
 from nf_torch.unfolding.base import Estimator
+from nf_torch.unfolding.per_snapshot import on_each_snapshot
 
 
 class LeastSquares(Estimator):
@@ -57,10 +58,13 @@ class GenieLS(nn.Module):
             raise InputError(f"The genie got paths for {len(paths.cos_angle)} of {len(pilots)} trials; give all.")
         if self.system.array.dimensions > 1 and paths.direction is None:
             raise InputError("The genie needs each path's direction on this array; draw the paths for its system.")
+        if pilots.front_end.system.snapshot_axis:
+            repeated = paths.map(lambda tensor: tensor.repeat_interleave(pilots.y.shape[1], 0))
+            return on_each_snapshot(lambda flat: self(flat, repeated), pilots)
         places = (paths.own_direction(self.system), paths.distance)
 
         def fitted(part: Part) -> Estimate:
-            system = self.system
+            system = self.system.one_snapshot
             if part.kept is not None:
                 system = replace(system, subcarrier_offsets=part.pilots.front_end.system.subcarrier_offsets)
             observation = Observation.of(system, part.pilots)

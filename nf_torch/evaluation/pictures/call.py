@@ -50,7 +50,8 @@ def draw_estimate(
     """Draw one trial of any estimate, and return the matplotlib figure. It needs no screen.
 
     The panels show the pilots' power over direction and delay with the paths marked, what the estimate leaves of it,
-    each path's amplitude along the array, and a map of the sources with their 95% error ellipses.
+    each path's amplitude along the array, and a map of the sources with their 95% error ellipses. Of several
+    snapshots, they show the first that has the most pilots.
 
     Args:
         pilots: What the estimator was given.
@@ -65,7 +66,7 @@ def draw_estimate(
     trial, system = check_count("trial", trial, 0), pilots.front_end.system
     if trial >= len(pilots):
         raise InputError(f"trial is {trial}, but the pilots have {len(pilots)} trials; give 0 to {len(pilots) - 1}.")
-    shape = (len(pilots), system.num_subcarriers, system.num_antennas)
+    shape = (*pilots.y.shape[:-1], system.num_antennas)
     _check_shape("estimate.h", estimate.h, shape)
     described = describe(pilots[trial], estimate[trial : trial + 1], _truth_of(system, truth, trial, shape))
 

@@ -1,15 +1,17 @@
 """Everything that the picture of one trial shows, as numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nf_torch.diagnosis.reading import finite
+from nf_torch.diagnosis.snapshot import fullest_snapshots
 from nf_torch.evaluation.metrics import Values, decibels, from_array, nmse, to_values
 from nf_torch.evaluation.pictures.marks import Marks, found_marks, paths_alone, true_marks
 from nf_torch.evaluation.pictures.power import PowerMap, Scan
+from nf_torch.evaluation.snapshots import flat_estimate, truth_at
 from nf_torch.evaluation.sources import Trials
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
@@ -67,8 +69,12 @@ def _facts(pilots: Pilots, estimate: Estimate, h: Tensor | None, found: Marks) -
 
 @torch.no_grad()
 def describe(pilots: Pilots, estimate: Estimate, truth: Trials) -> Trial:
-    """From the pilots, the estimate and the truth of one trial, on any device."""
+    """From the pilots, the estimate and the truth of one trial, on any device. Of snapshots, it shows the fullest."""
     system = pilots.front_end.system
+    if system.snapshot_axis:
+        index = int(fullest_snapshots(pilots))
+        one = describe(pilots.flat()[index], flat_estimate(estimate)[index : index + 1], truth_at(system, truth, index))
+        return replace(one, facts=[f"snapshot {index} of {len(system.times)}", *one.facts])
     pilots, estimate = pilots.to("cpu"), estimate.to("cpu")
     h = None if truth.h is None else truth.h.cpu()
     true = None if truth.paths is None else true_marks(system, truth.paths.to("cpu"))
