@@ -21,6 +21,8 @@ MOST_DELAYS = 4096
 LOBES_SCORED = 8
 # Delays up to this number of resolution cells before zero count as early, and not as the end of the period.
 EARLY = 0.5
+# The share of a window of delays that lies before zero.
+EARLY_SHARE = 1 / 8
 PROFILE_RIDGE = 1e-7
 
 

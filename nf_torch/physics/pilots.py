@@ -31,12 +31,16 @@ class Pilots(Convertible):
         noise_covariance: E[n nᴴ] over the measurements of a subcarrier, [P, P] or [trials, P, P], if the noise is not
             white. `noise_variance` is then the mean of its diagonal; if given too, it sets that level.
         colour: The shape of `noise_covariance` as other pilots hold it, which spares factorising it again.
+        pilot_symbols: What was sent, and 0 where nothing was, if `y` is as received: [subcarriers],
+            [snapshots, subcarriers] or [users, snapshots, subcarriers]. It is kept with all three axes. Each user of
+            each trial is one trial of the estimate, with the users running fastest.
     """
 
     y: Tensor
     front_end: MeasurementModel
     noise_variance: Tensor | None
     colour: Colour | None
+    pilot_symbols: Tensor | None
 
     def __init__(
         self,
@@ -46,6 +50,7 @@ class Pilots(Convertible):
         noise_covariance: Any = None,
         *,
         colour: Colour | None = None,
+        pilot_symbols: Any = None,
     ) -> None:
         system = front_end.system
         check_signal("y", y, system.num_subcarriers, front_end.num_measurements, "measurements", system.snapshot_axis)
@@ -63,7 +68,8 @@ class Pilots(Convertible):
             if len(noise_variance) not in (1, len(y)) or not (noise_variance.isfinite() & (noise_variance >= 0)).all():
                 noise_variance = _measured_variance(noise_variance, y)
             noise_variance = noise_variance.expand(len(y))
-        vars(self).update(y=y, front_end=front_end, noise_variance=noise_variance, colour=colour)
+        symbols = None if pilot_symbols is None else _checked_symbols(pilot_symbols, y)
+        vars(self).update(y=y, front_end=front_end, noise_variance=noise_variance, colour=colour, pilot_symbols=symbols)
 
     @property
     def noise_covariance(self) -> Tensor | None:
@@ -80,25 +86,28 @@ class Pilots(Convertible):
         if self.colour is None:
             return self
         if self.front_end.system.snapshot_axis:
-            white = self.flat().whitened()
+            white = Pilots(self.y, self.front_end, self.noise_variance, colour=self.colour).flat().whitened()
             front_end = white.front_end.on(self.front_end.system)
             front_end.per_snapshot = front_end.operator.num_trials > 1
-            return Pilots(white.y.unflatten(0, self.y.shape[:2]), front_end, self.noise_variance)
-        front_end, y = self.colour.whiten(self.front_end, self.y)
-        return Pilots(y, front_end, self.noise_variance)
+            y = white.y.unflatten(0, self.y.shape[:2])
+        else:
+            front_end, y = self.colour.whiten(self.front_end, self.y)
+        return Pilots(y, front_end, self.noise_variance, pilot_symbols=self.pilot_symbols)
 
     def flat(self) -> "Pilots":
         """The same pilots with each snapshot as a trial of its own, and the snapshots running fastest."""
         if not self.front_end.system.snapshot_axis:
             return self
+        if self.pilot_symbols is not None:
+            raise InputError("Snapshots with pilot_symbols are no trials of their own; call per_user(pilots) first.")
         trials = torch.arange(len(self)).repeat_interleave(self.y.shape[1])
         noise = None if self.noise_variance is None else self.noise_variance[trials]
         colour = self.colour if self.colour is None or len(self.colour) == len(trials) else self.colour[trials]
         return Pilots(self.y.flatten(0, 1), self.front_end.flat(len(self)), noise, colour=colour)
 
     def with_y(self, y: Tensor) -> "Pilots":
-        """Other values `y` from the same front end and noise."""
-        return Pilots(y, self.front_end, self.noise_variance, colour=self.colour)
+        """Other values `y` from the same front end, noise and symbols."""
+        return Pilots(y, self.front_end, self.noise_variance, colour=self.colour, pilot_symbols=self.pilot_symbols)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -115,11 +124,30 @@ class Pilots(Convertible):
             colour = colour[index[trials].flatten()]
         elif colour is not None:
             colour = colour[trials]
-        return Pilots(take(self.y, trials), self.front_end[trials], noise, colour=colour)
+        y = take(self.y, trials)
+        return Pilots(y, self.front_end[trials], noise, colour=colour, pilot_symbols=self.pilot_symbols)
 
     def to(self, device: torch.device | str | torch.dtype) -> "Pilots":
         """The same pilots on another device, or in another precision: `torch.complex64` or `torch.complex128`."""
-        return Pilots(self.y.to(device), self.front_end, self.noise_variance, colour=self.colour)
+        return self.with_y(self.y.to(device))
+
+
+def _checked_symbols(given: Any, y: Tensor) -> Tensor:
+    """The symbols as [users, snapshots, subcarriers], of the type and on the device of `y`."""
+    snapshots, subcarriers = y.shape[1] if y.ndim == 4 else 1, y.shape[-2]
+    try:
+        symbols = (given if isinstance(given, Tensor) else torch.tensor(np.array(given))).to(y)
+    except (TypeError, ValueError):
+        raise InputError("pilot_symbols is not an array of numbers; give the complex symbols that were sent.") from None
+    full = symbols[(None,) * (3 - symbols.ndim)]
+    if full.ndim != 3 or len(full) == 0 or full.shape[1] not in (1, snapshots) or full.shape[2] != subcarriers:
+        raise InputError(
+            f"pilot_symbols has shape {list(symbols.shape)}; give [{subcarriers} subcarriers], "
+            f"[{snapshots} snapshots, {subcarriers}] or [users, {snapshots}, {subcarriers}]."
+        )
+    if not full.isfinite().all() or not full.any():
+        raise InputError("pilot_symbols holds NaN, infinity or only zeros; give what was sent, and 0 elsewhere.")
+    return full.expand(-1, snapshots, -1)
 
 
 def _collate(parts: Sequence[Pilots], *, collate_fn_map: Any = None) -> Pilots:
@@ -131,7 +159,11 @@ def _collate(parts: Sequence[Pilots], *, collate_fn_map: Any = None) -> Pilots:
     front_end = parts[0].front_end.joined([part.front_end for part in parts[1:]], counts)
     colour = Colour.cat([part.colour for part in parts], counts)
     y = torch.cat([part.y for part in parts])
-    return Pilots(y, front_end, torch.cat(variances) if variances else None, colour=colour)
+    symbols = parts[0].pilot_symbols
+    for other in (part.pilot_symbols for part in parts[1:]):
+        if other is not symbols and (other is None or symbols is None or not torch.equal(other, symbols)):
+            raise InputError("These pilots differ in their pilot_symbols; batch them apart.")
+    return Pilots(y, front_end, torch.cat(variances) if variances else None, colour=colour, pilot_symbols=symbols)
 
 
 # The way that `torch.utils.data.default_collate` documents for adding a type.

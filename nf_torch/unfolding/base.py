@@ -13,6 +13,7 @@ from nf_torch.physics.agreement import check_same_band_and_array
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.stage import Needs, Part, Screened, Screening
+from nf_torch.screening.symbols import per_user
 from nf_torch.tensors import uncompiled, without_autocast
 from nf_torch.unfolding.per_snapshot import on_each_snapshot
 
@@ -50,7 +51,8 @@ class Estimator(nn.Module):
     @uncompiled
     @without_autocast
     def forward(self, pilots: Pilots) -> Estimate:
-        """Estimate the channel of every trial in `pilots`."""
+        """Estimate the channel of every trial in `pilots`, and of every user if they have `pilot_symbols`."""
+        pilots = per_user(pilots) if isinstance(pilots, Pilots) else pilots
         if isinstance(pilots, Pilots) and pilots.front_end.system.snapshot_axis:
             return self._over_snapshots(pilots)
         if isinstance(pilots, Screened):

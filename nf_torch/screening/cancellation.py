@@ -1,0 +1,82 @@
+"""A joint Wiener estimate of users that share cells, each under a delay profile of its own.
+
+Over the cells of a block of subcarriers, y = Σ_u A_u g_u + noise, where A_u holds the user's symbols times one tone for
+each delay of its window. The powers p of the taps g and the noise variance are learned by MacKay's fixed point.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nf_torch.fitting.delays import tones
+from nf_torch.tensors import energy, normalised, power, safe_divisor
+
+# The subcarriers that a block reads, and those in its middle that it estimates.
+SOURCES, CORE = 64, 48
+OVERSAMPLING, ITERATIONS = 3, 8
+# The taps' share of the power at the start. Delays that hold only noise keep about that share of it.
+FIRST_SHARE = 0.05
+# The least noise variance, over the mean power. It bounds the condition number.
+LEAST_NOISE = 1e-9
+# Steps of expectation-maximisation on missing values, in each iteration.
+REFILLS = 8
+# The most complex numbers in one batch of matrices.
+CHUNK = 2**21
+
+
+def joint_channels(y: Tensor, symbols: Tensor, offsets: np.ndarray, window: tuple[float, float]) -> Tensor:
+    """Each user's Φ h, [trials, users, subcarriers, measurements]. It is linear in `y` for the learned profiles.
+
+    Args:
+        y: [trials, snapshots, subcarriers, measurements], with 0 for what is missing.
+        symbols: [users, snapshots, subcarriers].
+        offsets: [subcarriers], ascending, in Hz.
+        window: The earliest and the latest delay, in seconds.
+    """
+    count, size = len(offsets), min(len(offsets), SOURCES)
+    cores = np.array_split(np.arange(count), 1 if count == size else -(-count // CORE))
+    starts = np.clip([(core[0] + core[-1] + 1 - size) // 2 for core in cores], 0, count - size)
+    index = starts[:, None] + np.arange(size)
+    places = np.concatenate([block * size + core - starts[block] for block, core in enumerate(cores)])
+    cells = (window[1] - window[0]) * np.ptp(offsets[index], axis=1).max()
+    taps = min(math.ceil(OVERSAMPLING * cells) + 1, 4 * OVERSAMPLING * size)
+    delays = window[0] + (window[1] - window[0]) / taps * (0.5 + torch.arange(taps, device=y.device).double())
+    tone = tones(offsets[index].ravel(), delays).T.unflatten(0, index.shape)  # [blocks, subcarriers, taps]
+    picked = torch.tensor(index, device=y.device)
+    x = symbols.to(tone)[:, :, picked].permute(2, 1, 3, 0)  # [blocks, snapshots, subcarriers, users]
+    unit = power(x).mean().sqrt()
+    atoms = ((x / unit)[..., None] * tone[:, None, :, None]).flatten(3).flatten(1, 2)
+    received = y[:, :, picked].transpose(1, 2).flatten(2, 3).flatten(0, 1)  # [trials × blocks, cells, measurements]
+    blocks, parts = torch.arange(len(received), device=y.device) % len(index), []
+    for some in torch.arange(len(received), device=y.device).split(max(1, CHUNK // atoms[0].numel())):
+        gains = _tap_gains(received[some].to(tone), atoms[blocks[some]]).unflatten(1, (len(symbols), taps))
+        parts.append((tone[blocks[some], None] @ gains / unit).to(y))
+    return torch.cat(parts).unflatten(0, (len(y), -1)).transpose(1, 2).flatten(2, 3)[:, :, places.tolist()]
+
+
+def _tap_gains(y: Tensor, atoms: Tensor) -> Tensor:
+    """diag(p) Aᴴ R⁻¹ y, [batch, taps, measurements], for `y` [batch, cells, measurements] and the `atoms` A."""
+    with torch.no_grad():
+        signal, amplitude = normalised(y.detach())
+        missing = (signal == 0) & (signal != 0).any(1, keepdim=True)
+        has_missing, identity = bool(missing.any()), torch.eye(y.shape[1], device=y.device)
+        columns = (signal != 0).any(1).sum(1).clamp_min(1)[:, None]
+        level = safe_divisor(energy(signal, 2)[:, None] / columns / y.shape[1])
+        noise, profile = level, (FIRST_SHARE * level / atoms.shape[2]).expand(-1, atoms.shape[2])
+        for iteration in range(ITERATIONS * (1 + has_missing) + 1):
+            if iteration:
+                # Each power is multiplied by the energy that its atom finds in R⁻¹ y, over what it expects there.
+                white = inverse @ signal
+                expected = (atoms.conj() * (inverse @ atoms)).sum(1).real
+                profile = profile * energy(atoms.mH @ white) / columns / safe_divisor(expected)
+                trace = inverse.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)
+                noise = (noise * energy(white, 2)[:, None] / columns / trace).maximum(LEAST_NOISE * level)
+            covariance = (atoms * profile[:, None]) @ atoms.mH + noise[..., None] * identity
+            inverse: Tensor = torch.linalg.inv_ex(covariance).inverse
+            for _ in range(REFILLS * has_missing):
+                signal = signal - missing * noise[..., None] * (inverse @ signal)
+    if has_missing:
+        y = torch.where(missing, signal * amplitude[:, None, None], y)
+    return profile[..., None] * (atoms.mH @ (inverse @ y))
