@@ -120,8 +120,8 @@ def axis_names(key: str, given: object) -> Names:
 def _readings(key: str, variable: Variable, order: Names) -> list[Arranged]:
     """Each distinct way to lay the axes in `order` over the stored ones, if axes of length 1 may have been dropped."""
     shape = variable.shape
-    may_be_vector = key in ("antenna_mask", "antenna_indices") and 1 in shape and len(shape) < 3
-    if len(shape) == len(order) and not (may_be_vector or (key == "antenna_indices" and 1 in shape)):
+    may_be_vector = key in ("antenna_mask", "antenna_indices") and 1 in shape and not names_snapshots(order)
+    if len(shape) == len(order) and not may_be_vector:
         return [Arranged(key, variable, order)]
     if len(shape) > len(order):
         return []

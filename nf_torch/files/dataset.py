@@ -145,8 +145,8 @@ class DataFile:
         if per_snapshot and refused.any():
             trial, snapshot = refused.nonzero()[0].tolist()
             raise InputError(
-                f"{key} is all zero or holds NaN in snapshot {snapshot} of trial {start + trial}, counted from 0, where "
-                "y has values; repair it, or set y to zero there."
+                f"{key} is all zero or holds NaN in snapshot {snapshot} of trial {start + trial}, counted from 0, "
+                "where y has values; repair it, or set y to zero there."
             )
         if refused.any():
             trial = start + int(refused.int().argmax())

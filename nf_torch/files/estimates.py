@@ -89,7 +89,8 @@ class StoredEstimates(nn.Module):
             raise InputError(f"{path} has no {key or 'h'} for {trials} trials; save the estimates under that name.")
         variable.check(max_memory_gb=8)
         known = {"subcarrier": (system.num_subcarriers, "the run"), "antenna": (system.num_antennas, "the run")}
-        known |= {SNAPSHOT: (count, "the run") for count in system.snapshot_axis}
+        if system.snapshot_axis:
+            known[SNAPSHOT] = (len(system.times), "the run")
         standard = standard_order("h", SNAPSHOT in known)
         try:
             self._array = arrange("h", variable, [standard if axes is None else axis_names("h", axes)], known)

@@ -24,7 +24,8 @@ def listed_snapshots(contents: Contents, given: Mapping[str, Any]) -> dict[str, 
 def known_count(listed: Mapping[str, Any]) -> dict[str, tuple[int, str]]:
     """The length of the snapshot axis, and the key that it is known from."""
     checked_snapshots(*map(listed.get, KEYS))
-    return {SNAPSHOT: (int(np.size(values)), key) for key, values in listed.items()}
+    key = next(iter(listed), None)
+    return {} if key is None else {SNAPSHOT: (int(np.size(listed[key])), key)}
 
 
 def snapshot_fields(listed: Mapping[str, Any], array: Arranged) -> dict[str, Any]:
