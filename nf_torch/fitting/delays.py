@@ -1,10 +1,11 @@
 """The transform from subcarriers to delays, for any spacing. A `delay_m` is c τ, in metres.
 
 `delay_grid` covers a whole band. `earliest_period` covers a few subcarriers, in seconds, to predict others from them.
+All paths of a user lie in one window: `System.delay_window`, or else the period that `window_start` chooses.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -23,6 +24,8 @@ LOBES_SCORED = 8
 EARLY = 0.5
 # The share of a window of delays that lies before zero.
 EARLY_SHARE = 1 / 8
+# The share of the gaps between subcarriers that must be equal for them to form a comb.
+COMB_SHARE = 0.75
 PROFILE_RIDGE = 1e-7
 
 
@@ -35,6 +38,7 @@ class DelayGrid:
         period: The delay in metres after which all subcarriers repeat, if the grid covers that much.
         slots: [subcarriers], each one's place on the common step. None if they fill it in order.
         tones: [count, subcarriers], in place of an FFT if there is no period.
+        allowed: [count], the delays that lie in the window. None if all do.
     """
 
     offsets: Tensor
@@ -44,6 +48,11 @@ class DelayGrid:
     period: float | None = None
     slots: Tensor | None = None
     tones: Tensor | None = None
+    allowed: Tensor | None = None
+
+    def windowed(self, values: Tensor) -> Tensor:
+        """`values` [..., count] with zeros outside the window."""
+        return values if self.allowed is None else values * self.allowed
 
     def transform(self, signal: Tensor) -> Tensor:
         """[..., subcarriers] to [..., count]: the sum over subcarriers at each delay, up to a phase."""
@@ -55,7 +64,7 @@ class DelayGrid:
 
     def profile(self, signal: Tensor) -> Tensor:
         """The power [trials, count] at each delay in `signal` [trials, subcarriers, measurements]."""
-        return summed_power(signal.mT, self.transform, self.count)
+        return self.windowed(summed_power(signal.mT, self.transform, self.count))
 
     def read(self, profile: Tensor, peaks: Tensor) -> Tensor:
         """The `delay_m` [..., peaks] of the `peaks` of a power `profile` [..., count], between grid points."""
@@ -64,14 +73,16 @@ class DelayGrid:
 
     def strongest(self, signal: Tensor) -> Tensor:
         """The delay [...], in metres, that best explains `signal` [..., subcarriers]."""
-        profile = power(self.transform(signal))
+        profile = self.windowed(power(self.transform(signal)))
         if self.tones is None and self.slots is None:
             return self.read(profile, profile.argmax(-1, keepdim=True))[..., 0]
         # A gap in the band gives lobes whose heights differ by less than the grid's sampling loss.
         peaks = highest_peaks(profile.reshape(-1, self.count), min(LOBES_SCORED, self.count), cyclic=True)
         delays_m = self.read(profile, peaks.unflatten(0, profile.shape[:-1]))
-        best = power(self.tone(delays_m).conj() @ signal[..., None])[..., 0].argmax(-1, keepdim=True)
-        return delays_m.gather(-1, best)[..., 0]
+        scores = power(self.tone(delays_m).conj() @ signal[..., None])[..., 0]
+        if self.allowed is not None:
+            scores = scores * self.allowed[peaks].view_as(scores)
+        return delays_m.gather(-1, scores.argmax(-1, keepdim=True))[..., 0]
 
     def tone(self, delay_m: Tensor) -> Tensor:
         """The unit-norm signature [..., subcarriers] of each `delay_m`."""
@@ -102,9 +113,69 @@ def _common_step(offsets: np.ndarray) -> float | None:
     return None
 
 
+def comb_step(offsets: np.ndarray) -> float | None:
+    """The gap, in Hz, that most neighbours among the subcarriers at `offsets` have, if there is one."""
+    gaps = np.sort(np.diff(np.sort(offsets)))
+    if len(gaps) == 0:
+        return None
+    usual = float(gaps[len(gaps) // 2])
+    return usual if np.mean(np.abs(gaps - usual) < 0.02 * usual) >= COMB_SHARE else None
+
+
+def search_window(system: System) -> tuple[float, float] | None:
+    """The delays, in seconds, to which a search is held. None if it may cover its whole grid.
+
+    A comb whose parts are shifted against each other, as by a DC null, nearly repeats long before its lattice does.
+    """
+    if system.num_subcarriers == 1:
+        return None
+    if system.delay_window is not None:
+        cell = 1 / float(np.ptp(system.offsets))  # A path at the window's edge needs its whole main lobe.
+        return system.delay_window[0] - cell, system.delay_window[1] + cell
+    step, common = comb_step(system.offsets), _common_step(system.offsets)
+    if step is None or common is None or step < 1.5 * common:
+        return None
+    return -EARLY_SHARE / step, (1 - EARLY_SHARE) / step
+
+
+def window_start(system: System, delays: Tensor, period: float) -> Tensor:
+    """[trials, 1]: the start of the `period` that holds a user's `delays` [trials, count]. In seconds; NaN is no delay.
+
+    A given `delay_window` lies in the period's middle. Otherwise the cut is `EARLY_SHARE` of a period before zero. It
+    moves behind the early delays if a wider gap follows them, as they then end a late channel. That gap counts in
+    proportion to how early they are, so that a path just before zero stays there.
+    """
+    nominal = -EARLY_SHARE * period
+    if system.delay_window is not None:
+        first, last = system.delay_window
+        return delays.new_full((len(delays), 1), first - max(period - (last - first), 0) / 2)
+    if delays.shape[1] == 0:
+        return delays.new_full((len(delays), 1), nominal)
+    after = wrapped(delays.detach(), nominal, period).sort(1).values
+    before = torch.cat([after.nan_to_num(-math.inf).amax(1, keepdim=True) - period, after[:, :-1]], 1)
+    best = ((after - before) * (before / nominal).clamp(0, 1)).nan_to_num(0).argmax(1, keepdim=True)
+    before, after = before.gather(1, best), after.gather(1, best)
+    margin = ((after - before) / 2).clamp_max(1 / system.occupied_bandwidth)
+    return (before + margin).clamp_min(nominal).minimum(after - margin).nan_to_num(nominal)
+
+
+def wrapped(delays: Tensor, start: Tensor | float, period: float) -> Tensor:
+    """The aliases of `delays` in the `period` from `start` on."""
+    return delays - period * ((delays - start) / period).floor().detach().nan_to_num(0)
+
+
 @constant
 def delay_grid(system: System, oversampling: int, dtype: torch.dtype, device: torch.device) -> DelayGrid:
     """The grid for `system`, with `oversampling` points per resolution cell."""
+    grid, window = _whole_grid(system, oversampling, dtype, device), search_window(system)
+    if window is None or grid.period is None:
+        return grid
+    first, last = (SPEED_OF_LIGHT * each for each in window)
+    allowed = (grid.step * np.arange(grid.count) - first) % grid.period < last - first
+    return grid if allowed.all() else replace(grid, allowed=torch.tensor(allowed).to(device))
+
+
+def _whole_grid(system: System, oversampling: int, dtype: torch.dtype, device: torch.device) -> DelayGrid:
     frequencies, offsets = system.offsets, band_of(system, dtype, device).offsets
     if len(frequencies) == 1:
         return DelayGrid(offsets, 0.0, 0.0, 1)
@@ -117,8 +188,11 @@ def delay_grid(system: System, oversampling: int, dtype: torch.dtype, device: to
         )
     step = SPEED_OF_LIGHT / float(np.ptp(frequencies)) / oversampling
     reach = max(SHORTEST_REACH, 3 * system.distance_range[1])
+    if (window := search_window(system)) is not None:
+        reach = SPEED_OF_LIGHT * (window[1] - window[0])
     count = min(math.ceil(reach / step) + 2, oversampling * MOST_DELAYS)
-    first = -step * (count // 8)  # A receiver that locks to the strongest path sees earlier ones before zero.
+    # A receiver that locks to the strongest path sees earlier ones before zero.
+    first = -step * int(EARLY_SHARE * count) if window is None else SPEED_OF_LIGHT * window[0]
     delays_m = first + step * torch.arange(count, dtype=dtype, device=device)
     return DelayGrid(offsets, first, step, count, tones=phasor(-offsets * delays_m[:, None]))
 
@@ -128,12 +202,18 @@ def earliest_period(count: int, step: Tensor | float, width: Tensor | float, dev
     return torch.arange(count, dtype=torch.float64, device=device) / count / step - EARLY / width
 
 
+def block_step(offsets: np.ndarray) -> float:
+    """In Hz: 1 over the range of delays that two or more subcarriers at `offsets` tell apart."""
+    least = max(float(np.diff(np.sort(offsets)).min()), float(np.ptp(offsets)) / (4 * len(offsets)))
+    return max(least, comb_step(offsets) or 0)
+
+
 def block_delays(offsets: np.ndarray, per_cell: float) -> Tensor:
     """The `earliest_period` of subcarriers at `offsets` in Hz, with `per_cell` delays in each resolution cell."""
     span = float(np.ptp(offsets))
     if span == 0:
         return torch.zeros(1, dtype=torch.float64, device="cpu")
-    step = max(float(np.diff(np.sort(offsets)).min()), span / (4 * len(offsets)))
+    step = block_step(offsets)
     cells = round(span / step) + 1
     return earliest_period(round(per_cell * cells), step, cells * step, "cpu")
 

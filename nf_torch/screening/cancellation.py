@@ -15,7 +15,7 @@ from nf_torch.tensors import energy, normalised, power, safe_divisor
 
 # The subcarriers that a block reads, and those in its middle that it estimates.
 SOURCES, CORE = 64, 48
-OVERSAMPLING, ITERATIONS = 3, 8
+OVERSAMPLING, ITERATIONS = 3, 12
 # The taps' share of the power at the start. Delays that hold only noise keep about that share of it.
 FIRST_SHARE = 0.05
 # The least noise variance, over the mean power. It bounds the condition number.

@@ -20,8 +20,6 @@ from nf_torch.tensors import BLOCK, Batch, energy, normalised, where_true
 
 # The ratio to its neighbours' median energy above which a subcarrier is tested for leakage.
 SPIKE = 2.5
-# A trial is lost if scattered NaN leave less than this share of it.
-LEAST_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -113,14 +111,13 @@ def _blanked(y: Tensor, faults: Faults) -> Tensor:
 
 
 def _not_finite(y: Tensor, named: Faults) -> Faults:
-    """Rows and columns that are all NaN; then, for scattered NaN, the rows or the columns, whichever costs less."""
+    """Rows and columns that hold NaN, and beside it only zeros. Scattered NaN are filled before this."""
     bad = ~y.isfinite() | named.cells
-    rows, columns = bad.all(2), bad.all(1)
-    bad &= ~rows[..., None] & ~columns[:, None]
-    row_share, column_share = bad.any(2).sum(1) / (~rows).sum(1), bad.any(1).sum(1) / (~columns).sum(1)
-    by_rows = (row_share <= column_share)[:, None]
-    lost = rows.all(1) | (torch.minimum(row_share, column_share) > 1 - LEAST_SHARE)
-    rows, columns = rows | (bad.any(2) & by_rows), columns | (bad.any(1) & ~by_rows)
+    absent = bad | (y == 0)
+    rows, columns = absent.all(2), absent.all(1)
+    lost = rows.all(1) & bad.any(2).any(1)
+    rows = bad.all(2) | (rows & (bad & ~columns[:, None]).any(2))
+    columns = bad.all(1) | (columns & (bad & ~rows[..., None]).any(1))
     return Faults(rows & ~lost[:, None], columns & ~lost[:, None], lost, named.doubtful)
 
 

@@ -6,50 +6,106 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.fitting.delays import EARLY, block_delays, delay_grid, delay_profile, tones
+from nf_torch.fitting.delays import EARLY_SHARE, block_step, delay_grid, delay_profile, tones, window_start, wrapped
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.gains import FreeGains, ProfiledGains
 from nf_torch.fitting.support import Support
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
-from nf_torch.tensors import normalised
+from nf_torch.tensors import energy, normalised, power, safe_divisor
 
 # The subcarriers in a block of the band, and the number of nearest kept ones from which it is filled.
 BLOCK, SOURCES = 64, 96
+OVERSAMPLING = 4
+# A peak of a delay profile counts from this share of the highest, and from this multiple of the lower quartile.
+LEAST_PEAK, OVER_FLOOR = 0.01, 4.0
+
+
+def _profile_peaks(signal: Tensor, offsets: np.ndarray) -> Tensor:
+    """[trials, delays], in seconds: the peaks of the delay profile of `signal` [trials, offsets, columns], else NaN."""
+    middle = np.abs(offsets - np.median(offsets)).argsort()[:SOURCES]
+    grid = _period(offsets[middle], signal.new_full((1, 1), -EARLY_SHARE, dtype=torch.float64))
+    known = tones(offsets[middle], grid[0]).T
+    profile = delay_profile(normalised(signal[:, middle.tolist()])[0].to(known), known)[0][:, 0]
+    floor = OVER_FLOOR * profile.quantile(0.25, 1, keepdim=True)
+    peaks = (profile >= profile.roll(1, 1)) & (profile > profile.roll(-1, 1))
+    return grid.where(peaks & (profile > floor.maximum(LEAST_PEAK * profile.amax(1, keepdim=True))), torch.nan)
 
 
 @torch.no_grad()
-def _wiener(signal: Tensor, given: np.ndarray, wanted: np.ndarray) -> Tensor:
+def _start(signal: Tensor, system: System, kept: np.ndarray, delays: Tensor | None = None) -> Tensor:
+    """[trials, 1], in seconds: the `window_start` of `signal` [trials, kept, columns] and of its paths' `delays`."""
+    offsets = system.offsets[kept]
+    found = signal.new_zeros(len(signal), 0, dtype=torch.float64)
+    if len(kept) == 1:
+        return found.new_zeros(len(signal), 1)
+    step = block_step(offsets)
+    # The window matters only if the full grid tells apart what the kept subcarriers cannot.
+    slots = (system.offsets - offsets[0]) / step
+    if system.delay_window is None and signal.shape[2] and np.abs(slots - slots.round()).max() > 0.02:
+        found = _profile_peaks(signal, offsets)
+    return window_start(system, found if delays is None else torch.cat([found, delays.double()], 1), 1 / step)
+
+
+def _period(offsets: np.ndarray, start: Tensor) -> Tensor:
+    """[trials, delays], in seconds: one period of `offsets` from `start` [trials, 1] on, which is in periods."""
+    if len(offsets) == 1:
+        return torch.zeros_like(start)
+    step = block_step(offsets)
+    count = OVERSAMPLING * (round(np.ptp(offsets) / step) + 1)
+    return (start + torch.arange(count, device=start.device).double() / count) / step
+
+
+@torch.no_grad()
+def _wiener(
+    signal: Tensor, system: System, given: np.ndarray, wanted: np.ndarray, start: Tensor
+) -> tuple[Tensor, Tensor]:
     """R(wanted, given) R(given, given)⁻¹, [trials, wanted, given], where R(f, f') = Σ p(τ) exp(-j2π (f - f') τ).
 
-    The delay profile p is that of `signal` [trials, given, columns].
+    The delay profile p is that of `signal` [trials, given, columns], over the period from `start` [trials, 1] on. Also
+    returns the filter's error over the signal's power, [trials, wanted].
     """
-    grid = block_delays(given, 4).to(signal.device)
-    known, new = tones(given, grid).T, tones(wanted, grid).T
+    step = block_step(given) if len(given) > 1 else 0
+    grid = _period(given, start * step if system.delay_window else (start * step).clamp_min(-0.5))
+    known, new = tones(given, grid).mT, tones(wanted, grid).mT
     profile, solved = delay_profile(normalised(signal)[0].to(known), known)
-    return (new * profile) @ solved.mH
+    inside = profile
+    if system.delay_window is not None and step:  # Delays outside the window hold noise.
+        first, last = system.delay_window
+        inside = profile * ((grid - (first + last) / 2).abs() < (last - first) / 2 + 1 / np.ptp(given))[:, None]
+    weights = (new * inside) @ solved.mH
+    return weights, (power(new * (inside > 0) - weights @ known) * profile).sum(2)
 
 
-def interpolated(signal: Tensor, system: System, kept: np.ndarray) -> Tensor:
-    """`signal` [trials, kept, columns] on all of the `system`'s subcarriers. `kept` holds indices."""
+def _filled(signal: Tensor, system: System, kept: np.ndarray, start: Tensor) -> tuple[Tensor, Tensor]:
+    """`signal` on all subcarriers, and the error energy [trials] that the filter expects there, in double precision."""
     offsets = system.offsets
-    full = signal.new_zeros(len(signal), len(offsets), signal.shape[2])
+    full, error = signal.new_zeros(len(signal), len(offsets), signal.shape[2]), start.new_zeros(len(signal))
     full[:, kept.tolist()] = signal
     for block in np.array_split(offsets.argsort(), -(-len(offsets) // BLOCK)):
         if len(missing := np.setdiff1d(block, kept)) and signal.shape[2]:
             nearest = np.abs(offsets[kept] - offsets[block].mean()).argsort()[:SOURCES]
             sources = signal[:, nearest.tolist()]
-            weights = _wiener(sources.detach(), offsets[kept][nearest], offsets[missing])
+            weights, share = _wiener(sources.detach(), system, offsets[kept][nearest], offsets[missing], start)
             full[:, missing.tolist()] = weights.to(signal) @ sources
-    return full
+            error += share.sum(1) * energy(sources.detach().to(weights), 2) / len(nearest)
+    return full, error
 
 
-def _earliest(delay: Tensor, measured: System) -> Tensor:
-    """Of the delays that the `measured` subcarriers cannot tell apart, the first from just before zero."""
-    period = delay_grid(measured, 1, delay.dtype, delay.device).period
-    if period is None:
-        return delay
-    early = EARLY / measured.occupied_bandwidth
-    return (delay + early).remainder(period / SPEED_OF_LIGHT) - early
+def interpolated(signal: Tensor, system: System, kept: np.ndarray) -> Tensor:
+    """`signal` [trials, kept, columns] on all of the `system`'s subcarriers. `kept` holds indices."""
+    return _filled(signal, system, kept, _start(signal, system, kept))[0]
+
+
+def with_more_error(estimate: Estimate, error: Tensor, factor: Tensor | float = 1.0) -> Estimate:
+    """`estimate` with its expected error times `factor` [trials], plus the energy `error` [trials] in the scale of h."""
+    h, predicted, variance = estimate.h.detach(), estimate.predicted_nmse, estimate.error_variance
+    if predicted is not None:
+        share = error / safe_divisor(energy(h.to(torch.complex128), h.ndim - 1) + error)
+        predicted = (factor * predicted + share).to(predicted).minimum(predicted.clamp_min(1))
+    if variance is not None:
+        shape = (-1, *[1] * (h.ndim - 1))
+        variance = torch.as_tensor(factor).to(error).view(shape) * variance + error.view(shape) / h[0].numel()
+    return replace(estimate, predicted_nmse=predicted, error_variance=variance)
 
 
 def _paths(estimate: Estimate, gain: Tensor, system: System) -> Tensor:
@@ -67,20 +123,28 @@ def _paths(estimate: Estimate, gain: Tensor, system: System) -> Tensor:
 def on_full_grid(estimate: Estimate, system: System, measured: System, kept: np.ndarray) -> Estimate:
     """`estimate`, which was made on the `measured` system of the `kept` subcarriers, on all those of `system`.
 
-    A path with a delay is evaluated there. Free gains, and whatever `h` holds beside the paths, are `interpolated`.
+    A path with a delay is evaluated there. Free gains, and whatever `h` holds beside the paths, are interpolated. One
+    window of delays holds them all.
     """
     if estimate.error_variance is not None and estimate.error_variance.ndim == 3:
         estimate = replace(estimate, error_variance=estimate.error_variance.mean(1, keepdim=True))
-    if estimate.gain is None:
-        return replace(estimate, h=interpolated(estimate.h, system, kept))
-    if estimate.gain.shape[1] == 0:
-        gain = estimate.gain.new_zeros(len(estimate.h), 0, system.num_subcarriers)
-        return replace(estimate, h=interpolated(estimate.h, system, kept), gain=gain)
-    index, known = kept.tolist(), estimate.gain
+    index, known, delay = kept.tolist(), estimate.gain, estimate.delay
+    start = _start(estimate.h, system, kept, delay)
+    if known is None or known.shape[1] == 0:
+        h, error = _filled(estimate.h, system, kept, start)
+        gain = None if known is None else known.new_zeros(len(h), 0, system.num_subcarriers)
+        return with_more_error(replace(estimate, h=h, gain=gain), error)
     exact = known.new_zeros(*known.shape[:2], system.num_subcarriers)
-    if estimate.delay is not None:
-        tone = tones(system.offsets, _earliest(estimate.delay.nan_to_num().double(), measured)).to(known)
-        exact = (known * tone[..., index].conj()).mean(2, keepdim=True) * tone * estimate.delay.isfinite()[..., None]
-    gain = exact + interpolated((known - exact[..., index]).mT, system, kept).mT
+    if delay is not None:
+        period_m = delay_grid(measured, 1, delay.dtype, delay.device).period
+        # Where the search was held to a window, its delays are in it already.
+        if period_m is not None and period_m * block_step(measured.offsets) < 1.5 * SPEED_OF_LIGHT:
+            delay = wrapped(delay, start.to(delay), period_m / SPEED_OF_LIGHT)
+        tone = tones(system.offsets, delay.nan_to_num().double()).to(known)
+        exact = (known * tone[..., index].conj()).mean(2, keepdim=True) * tone * delay.isfinite()[..., None]
+    free, free_error = _filled((known - exact[..., index]).mT, system, kept, start)
+    gain = exact + free.mT
     paths = _paths(estimate, gain, system)
-    return replace(estimate, h=paths + interpolated(estimate.h - paths[:, index], system, kept), gain=gain)
+    rest, error = _filled(estimate.h - paths[:, index], system, kept, start)
+    estimate = replace(estimate, h=paths + rest, gain=gain, delay=delay)
+    return with_more_error(estimate, error + system.num_antennas * free_error)

@@ -32,11 +32,11 @@ def stuck_measurements(y: Tensor, pilots: Pilots, skipped: Tensor, known: Tensor
     found = ((energy(y.mT) == 0) | ((energy_about_first(y.mT, skipped) == 0) & (kept > 2))) & ~known
     # Without noise, a blocked antenna is exactly zero too, and a flat channel is constant.
     if len(trials := where_true(found.any(1))):
-        found[trials] &= (_is_noisy(y[trials], pilots[trials], kept[trials, 0]) & ~found[trials].all(1))[:, None]
+        found[trials] &= (is_noisy(y[trials], pilots[trials], kept[trials, 0]) & ~found[trials].all(1))[:, None]
     return found
 
 
-def _is_noisy(y: Tensor, pilots: Pilots, subcarriers: Tensor) -> Tensor:
+def is_noisy(y: Tensor, pilots: Pilots, subcarriers: Tensor) -> Tensor:
     """[trials]: whether `y`, with `subcarriers` [trials] kept ones, has full rank or a noise variance above zero."""
     rank = torch.minimum(subcarriers, (energy(y.mT) > 0).sum(1))
     strongest = energy(y).topk(min(y.shape[1], 4 * FEWEST)).indices
@@ -79,7 +79,7 @@ def noise_only_measurements(y: Tensor, pilots: Pilots, skipped: Tensor, known: T
     if (faint := faint & ~weak).any():
         faint &= _white(y, pilots, faint, skipped) | ~enough
         if len(trials := where_true(faint.any(1))):  # Without noise, no antenna holds noise alone.
-            faint[trials] &= _is_noisy(y[trials], pilots[trials], (~skipped[trials]).sum(1))[:, None]
+            faint[trials] &= is_noisy(y[trials], pilots[trials], (~skipped[trials]).sum(1))[:, None]
         if len(trials := where_true(faint.any(1))):
             weak[trials] |= holes(y[trials], pilots[trials], faint[trials], (known | weak)[trials])
     return weak, doubtful

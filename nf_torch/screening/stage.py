@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,9 +17,14 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.faults import Faults, find_faults, suspects
 from nf_torch.screening.filling import interpolated, on_full_grid
+from nf_torch.screening.missing import first_fill, scattered_cells, with_missing_cells
 from nf_torch.screening.noise import learn_noise
+from nf_torch.screening.symbols import per_user
 from nf_torch.screening.tally import ScreeningWarning, Tally, summary
 from nf_torch.tensors import where_true
+
+# Filled values hold no noise. A measurement with more than this share of them would pass for a quiet one.
+MOST_FILLED = 0.25
 
 
 class Screened(Pilots):
@@ -83,19 +89,64 @@ class Screening:
         self, pilots: Pilots, estimate: Callable[[Part], Estimate], needs: Needs, size: int | None = None
     ) -> Estimate:
         """`estimate` each part of `pilots`, at most `size` trials at once, and warn of what was left out."""
-        size, estimates, tallies = size or len(pilots), [], []
+        pilots = per_user(pilots)
+        size, estimates = size or len(pilots), []
+        tallies: list[Tally] = []
         for start in range(0, len(pilots), size):
-            parts, tally = self.parts(pilots if size >= len(pilots) else pilots[start : start + size], needs)
-            done = [part.restored(estimate(part), pilots.front_end.system) for part in parts]
-            estimates.append(done[0] if len(done) == 1 else join(done, [part.trials for part in parts]))
-            tallies.append(tally)
+            batch = pilots if size >= len(pilots) else pilots[start : start + size]
+            estimates.append(self._batch(batch, estimate, needs, tallies))
         if line := summary(tallies):
             warnings.warn(line, ScreeningWarning, stacklevel=2)
         return estimates[0] if len(estimates) == 1 else join(estimates)
 
+    def _batch(
+        self, pilots: Pilots, estimate: Callable[[Part], Estimate], needs: Needs, tallies: list[Tally]
+    ) -> Estimate:
+        """The estimate of one batch, whose counts go to `tallies`. Only trials with missing cells are repeated."""
+        counts: dict[int, Tally] = {}
+
+        def once(screening: Screening, trials: Tensor, some: Pilots) -> Estimate:
+            parts, counts[int(trials[0])] = screening._parts(some, needs)
+            system = pilots.front_end.system
+            done = [part.restored(estimate(replace(part, trials=trials[part.trials])), system) for part in parts]
+            return done[0] if len(done) == 1 else join(done, [part.trials for part in parts])
+
+        if (missing := self._missing(pilots)) is None:
+            result = once(self, torch.arange(len(pilots), device=pilots.y.device), pilots)
+        else:
+            some, many = missing.any(2).any(1), (missing.float().mean(1) > MOST_FILLED).any(1)
+            kinds = ((~some, self), (some & ~many, self), (many, replace(self, weigh=False)))
+            groups = [(where_true(marked), screening) for marked, screening in kinds if marked.any()]
+            done = [
+                with_missing_cells(pilots[trials], missing[trials], partial(once, screening, trials))
+                for trials, screening in groups
+            ]
+            result = join(done, [trials for trials, _ in groups])
+            next(iter(counts.values())).filled = int(some.sum())
+        tallies.extend(counts.values())
+        return result
+
+    def _missing(self, pilots: Pilots) -> Tensor | None:
+        """The `scattered_cells` outside the places that are named."""
+        if not self.detect or (pilots.y.count_nonzero() == pilots.y.numel() and pilots.y.sum().isfinite()):
+            return None
+        missing = scattered_cells(pilots, self._named(pilots).cells)
+        return missing if missing.any() else None
+
+    def _filled(self, pilots: Pilots) -> tuple[Pilots, int]:
+        """`pilots` with a `first_fill` of their missing cells, and the number of trials that have any."""
+        if (missing := self._missing(pilots)) is None:
+            return pilots, 0
+        return pilots.with_y(first_fill(pilots, missing)[0]), int(missing.any(2).any(1).sum())
+
     def parts(self, pilots: Pilots, needs: Needs) -> tuple[list[Part], Tally]:
         """The trials of `pilots`, grouped by what they leave out and by their kind of noise."""
-        faults = self.faults(pilots)
+        pilots, filled = self._filled(per_user(pilots))
+        parts, tally = self._parts(pilots, needs)
+        return parts, replace(tally, filled=filled)
+
+    def _parts(self, pilots: Pilots, needs: Needs) -> tuple[list[Part], Tally]:
+        faults = self._faults(pilots)
         if self.antennas and not isinstance(pilots.front_end.operator, Selection):
             live = ~self._marked("antennas", pilots.front_end.system.num_antennas, pilots.y.device)
             front_end = pilots.front_end.with_gains(live.to(pilots.y))
@@ -118,6 +169,9 @@ class Screening:
 
     def faults(self, pilots: Pilots) -> Faults:
         """What is named, and what is detected."""
+        return self._faults(self._filled(per_user(pilots))[0])
+
+    def _named(self, pilots: Pilots) -> Faults:
         y, operator = pilots.y, pilots.front_end.operator
         subcarriers = self._marked("subcarriers", y.shape[1], y.device).repeat(len(y), 1)
         measurements = self._marked("measurements", y.shape[2], y.device).repeat(len(y), 1)
@@ -125,7 +179,10 @@ class Screening:
             measurements |= self._marked("antennas", operator.num_antennas, y.device)[operator.antennas.to(y.device)]
         if subcarriers.all() or measurements.all(1).any():
             raise InputError("The screening names every subcarrier or every measurement; leave some to estimate from.")
-        faults = Faults(subcarriers, measurements, subcarriers.new_zeros(len(y)), torch.zeros_like(measurements))
+        return Faults(subcarriers, measurements, subcarriers.new_zeros(len(y)), torch.zeros_like(measurements))
+
+    def _faults(self, pilots: Pilots) -> Faults:
+        y, faults = pilots.y, self._named(pilots)
         if not self.detect:
             if not y.sum().isfinite() and not (y.isfinite() | faults.cells).all():
                 raise InputError("y holds NaN or infinity; name those places, or set screening.detect to true.")

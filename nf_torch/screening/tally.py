@@ -34,6 +34,7 @@ class Tally:
         reduced: Those that left any out.
         lost: Those of which nothing was left.
         zero: Those of a file that hold only zeros, which a run counts.
+        filled: Those in which scattered values were missing.
         unequal: Those whose measurements differ in their noise.
         ahead: Those whose noise entered ahead of the combiner.
     """
@@ -45,6 +46,7 @@ class Tally:
     reduced: int = 0
     lost: int = 0
     zero: int = 0
+    filled: int = 0
     unequal: int = 0
     ahead: int = 0
 
@@ -70,6 +72,7 @@ class Tally:
             f"left out {places}, counted from 0,{each}": self.reduced,
             "found NaN, infinity or a filler, and too little to estimate from,": self.lost,
             "found only zeros": self.zero,
+            "filled in scattered NaN or zeros": self.filled,
             "weighed measurements by their unequal noise": self.unequal,
             "whitened noise that entered ahead of the combiner": self.ahead,
         }
@@ -84,8 +87,5 @@ def summary(tallies: Sequence[Tally]) -> str | None:
     """The line on all these batches. It is an error if none of their trials was measured."""
     total = sum(tallies[1:], tallies[0])
     if total.lost == total.trials:
-        raise InputError(
-            "No trial of y is left: each is one filler, or has NaN or infinity on over three quarters of both its "
-            "subcarriers and its measurements; check how it was saved, or fill in scattered gaps."
-        )
+        raise InputError("No trial of y is left: each is one filler, NaN or infinity; check how it was saved.")
     return total.line()

@@ -52,7 +52,7 @@ class Estimator(nn.Module):
     @without_autocast
     def forward(self, pilots: Pilots) -> Estimate:
         """Estimate the channel of every trial in `pilots`, and of every user if they have `pilot_symbols`."""
-        pilots = per_user(pilots) if isinstance(pilots, Pilots) else pilots
+        pilots = per_user(self._in_window(pilots)) if isinstance(pilots, Pilots) else pilots
         if isinstance(pilots, Pilots) and pilots.front_end.system.snapshot_axis:
             return self._over_snapshots(pilots)
         if isinstance(pilots, Screened):
@@ -63,22 +63,35 @@ class Estimator(nn.Module):
         size = batch_size(pilots.front_end.system, pilots.y.dtype, self.memory_budget_mb)
         return self.screening.run(pilots, self._estimate_part, self.needs, size)
 
+    def _in_window(self, pilots: Pilots) -> Pilots:
+        """`pilots` with this estimator's `delay_window`, unless their system has its own."""
+        system, window = pilots.front_end.system, self.system.delay_window
+        if window is None or system.delay_window is not None:
+            return pilots
+        front_end, symbols = pilots.front_end.on(replace(system, delay_window=window)), pilots.pilot_symbols
+        return type(pilots)(pilots.y, front_end, pilots.noise_variance, colour=pilots.colour, pilot_symbols=symbols)
+
     def _over_snapshots(self, pilots: Pilots) -> Estimate:
         """An estimator that can use the snapshot axis overrides this."""
         return on_each_snapshot(self.forward, pilots)
 
     def _estimate_part(self, part: Part) -> Estimate:
-        return (self if part.kept is None else self._on(part.pilots.front_end.system)).estimate(part.pilots)
+        return self._on(part.pilots.front_end.system).estimate(part.pilots)
 
     def _on(self, measured: System) -> Self:
-        """This estimator for the subcarriers of `measured`: a shallow copy, if they are fewer.
+        """This estimator for the subcarriers and the delay window of `measured`: a shallow copy, if they differ.
 
         The copy lasts for one call. A cache must be a mutable object that both share, not an attribute that it sets.
         """
-        if measured.num_subcarriers == self.system.num_subcarriers:
+        system = self.system
+        if measured.num_subcarriers != system.num_subcarriers:
+            system = replace(system, subcarrier_offsets=measured.subcarrier_offsets)
+        if measured.delay_window not in (None, system.delay_window):
+            system = replace(system, delay_window=measured.delay_window)
+        if system is self.system:
             return self
         other = copy.copy(self)
-        other.system = replace(self.system, subcarrier_offsets=measured.subcarrier_offsets)
+        other.system = system
         return other
 
     def check(self, pilots: Pilots) -> None:

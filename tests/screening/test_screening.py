@@ -58,7 +58,7 @@ CASES = {
     "filler": (spoilt(NULLS, value=1 + 1j), "6 of 32 subcarriers", 3.5),
     "comb_zero": (spoilt(slice(1, None, 2)), "16 of 32 subcarriers", 4.5),
     "dc_spike": (spoilt(16, value=CLEAN.y[:, 16] + 8 * H.abs().max()), r"1 of 32 subcarriers \(16\)", 1),
-    "one_nan_sample": (spoilt(3, 7, math.nan), r"1 of 64 measurements \(7\)", 1),
+    "one_nan_sample": (spoilt(3, 7, math.nan), "scattered NaN or zeros in 4 of 4", 0.2),
     "dead_zero": (spoilt(measurements=DEAD), r"4 of 64 measurements \(5, 22-23, 47\)", 1),
     "dead_nan": (spoilt(measurements=DEAD, value=math.nan), "4 of 64 measurements", 1),
     "dead_noise": (spoilt(measurements=DEAD, value=noise(4, 32, 4)), "4 of 64 measurements", 1),
@@ -66,7 +66,7 @@ CASES = {
     "null_noise": (spoilt(NULLS, value=noise(4, 6, 64)), r"6 of 32 subcarriers \(0-2, 16, 30-31\)", 3.5),
     "comb_noise": (spoilt(slice(1, None, 2), value=noise(4, 16, 64)), "16 of 32 subcarriers", 4.5),
     "edge_noise": (spoilt(measurements=[0, 1, 20, 41], value=noise(4, 32, 4)), r"\(0-1, 20, 41\)", 1.5),
-    "scattered_nan": (nf.Pilots(CLEAN.y.masked_fill(SCATTERED, math.nan), CLEAN.front_end), "on average", 6),
+    "scattered_nan": (nf.Pilots(CLEAN.y.masked_fill(SCATTERED, math.nan), CLEAN.front_end), "scattered NaN", 0.5),
     "noisy_ant": (NOISY, "unequal noise in 4 of 4", 1),
     "noisy_and_nulls": (spoilt(NULLS, pilots=NOISY), "6 of 32 subcarriers.*unequal noise in 4 of 4", 4),
 }

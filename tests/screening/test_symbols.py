@@ -42,7 +42,7 @@ def error_db(pilots, h):
     """Of each user's pilots where it sent. Elsewhere they must be zero."""
     sent = (pilots.pilot_symbols != 0)[..., None]
     z = per_user(pilots).y.reshape(2, *pilots.pilot_symbols.shape, 8)
-    assert not (z * ~sent).any()
+    assert not z.masked_fill(sent, 0).any()
     return 10 * math.log10((z - h).abs().square()[sent.expand_as(z)].nanmean())
 
 
@@ -96,7 +96,7 @@ def test_symbols_survive_slicing_conversion_and_collation():
     again = default_collate([pilots[0], pilots[1]]).to(torch.complex128)
     torch.testing.assert_close(again.pilot_symbols, HOPS.to(torch.complex128))
     with pytest.raises(nf.InputError, match="pilot_symbols"):
-        default_collate([pilots, nf.Pilots(pilots.y, pilots.front_end)])
+        default_collate([pilots, nf.Pilots(pilots.y, pilots.front_end, 1e-4)])
 
 
 @pytest.mark.parametrize("symbols", [np.ones(47), np.ones((2, 48)), np.zeros(48), np.full(48, np.nan), "zc"])

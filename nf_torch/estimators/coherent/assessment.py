@@ -10,6 +10,7 @@ from nf_torch.estimators.coherent.gaps import Gaps
 from nf_torch.estimators.coherent.search.combining import CoherentCombining
 from nf_torch.estimators.coherent.surroundings import level_beside_path
 from nf_torch.estimators.pursuit import to_estimate
+from nf_torch.fitting.delays import window_start, wrapped
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.gains import CoherentGains
@@ -41,12 +42,15 @@ def shrunk(observation: Observation, fit: Fit, thresholds: Tensor) -> Fit:
 
 
 def _delays(observation: Observation, fit: Fit) -> Tensor:
-    """[trials, paths], in seconds, within one period. NaN if there is only one subcarrier."""
+    """[trials, paths], in seconds, within the user's window. NaN if there is only one subcarrier."""
     delay_m = fit.support.gains.delay_m_or_nan(fit.support.inverse_distance)
     if observation.system.num_subcarriers == 1:
         return torch.full_like(delay_m, torch.nan)
-    period = observation.delay_grid(2).period
-    return (delay_m if period is None else delay_m.remainder(period)) / SPEED_OF_LIGHT
+    delay, period_m = delay_m / SPEED_OF_LIGHT, observation.delay_grid(2).period
+    if period_m is None:
+        return delay
+    period = period_m / SPEED_OF_LIGHT
+    return wrapped(delay, window_start(observation.system, delay, period), period)
 
 
 def _disturbance(observation: Observation, fit: Fit, diffuse: Tensor) -> Tensor:

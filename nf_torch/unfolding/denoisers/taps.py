@@ -55,7 +55,8 @@ class Taps:
         grid = delay_grid(observation.system, OVERSAMPLING, noise.dtype, noise.device)
         count, device = grid.count, noise.device
         tones = grid.tone(grid.first + grid.step * torch.arange(count, dtype=noise.dtype, device=device)).T
-        analysis = _analysis(tones, energy(tapered_taps(observation, residual.detach(), OVERSAMPLING)))
+        profile = grid.windowed(energy(tapered_taps(observation, residual.detach(), OVERSAMPLING)))
+        analysis = grid.windowed(_analysis(tones, profile).mT).mT
         signal, variance = analysis @ residual, energy(analysis) * noise[:, None]
         with torch.no_grad():
             runs = pooled_power(observation, signal, POOLS[0]) / safe_divisor(variance)[..., None]

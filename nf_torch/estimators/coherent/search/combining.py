@@ -107,7 +107,8 @@ class CoherentCombining(Combining):
         return aligned_field(observation, residual, path)
 
     def power(self, observation: Observation, beams: Tensor) -> Tensor:
-        return power(observation.delay_grid(2).transform(beams)).amax(-1)
+        grid = observation.delay_grid(2)
+        return grid.windowed(power(grid.transform(beams))).amax(-1)
 
     def read_gains(self, observation: Observation, beams: Tensor) -> tuple[GainModel, Tensor]:
         grid = observation.delay_grid(4)

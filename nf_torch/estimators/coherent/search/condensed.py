@@ -41,7 +41,7 @@ def condensed(observation: Observation, support: Support) -> tuple[Observation, 
         delay_m = delay_m - period * ((delay_m - delay_m[:, :1]) / period).round()
     weights = y.new_tensor(means * (system.num_subcarriers / count) ** 0.5)  # The noise keeps its variance.
     y = (weights * phasor(band.offsets * shift)[:, None]) @ y
-    narrow = replace(system, subcarrier_offsets=tuple(offsets))
+    narrow = replace(system, subcarrier_offsets=tuple(offsets), delay_window=None)
     band, mean_power = band_of(narrow, shift.dtype, shift.device), safe_divisor(energy(y, 2) / y[0].numel())
     small = replace(observation, system=narrow, band=band, y=y, mean_power=mean_power)
     return small, replace(support, gains=replace(support.gains, delay_m=delay_m)), shift
