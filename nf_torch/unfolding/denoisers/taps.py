@@ -96,12 +96,13 @@ def tap_analysis(system: System, profile: Tensor) -> tuple[Tensor, Tensor]:
     """F [subcarriers, delays] and A [trials, delays, subcarriers], for the power delay `profile` p [trials, delays]."""
     grid = delay_grid(system, OVERSAMPLING, profile.dtype, profile.device)
     tones = grid.tone(grid.first + grid.step * torch.arange(grid.count, dtype=profile.dtype, device=profile.device)).T
+    profile = grid.windowed(profile)
     profile = (profile / safe_divisor(profile.amax(1, keepdim=True))).clamp_min(LEAST_POWER)
     exact = tones.to(torch.complex128)
     weighted = exact * profile[:, None]
     # Subcarriers that lie closer than the delays can resolve would make it singular.
     ridge = 1e-3 * profile.amin(1)[:, None, None] * torch.eye(len(tones), dtype=torch.float64, device=tones.device)
-    return tones, torch.linalg.solve_ex(weighted @ exact.mH + ridge, weighted).result.mH.to(tones)
+    return tones, grid.windowed(torch.linalg.solve_ex(weighted @ exact.mH + ridge, weighted).result.conj().to(tones)).mT
 
 
 @dataclass(frozen=True)
