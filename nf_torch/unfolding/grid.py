@@ -17,6 +17,7 @@ from nf_torch.physics.pilots import Pilots, unmeasured
 from nf_torch.physics.response import Calibration
 from nf_torch.physics.system import System
 from nf_torch.screening.filling import on_full_grid, paths_channel
+from nf_torch.screening.missing import first_fill, scattered_cells, with_missing_cells
 from nf_torch.screening.stage import Screening
 from nf_torch.tensors import phasor, power, where_true
 from nf_torch.unfolding.base import batch_size
@@ -39,8 +40,9 @@ def on_series(
     grid = pilots.front_end.system
     check_same_band_and_array(grid, system)
     system = replace(system, snapshot_times=grid.snapshot_times, snapshot_port=grid.snapshot_port)
-    missing, dead = _missing(pilots, screening)
-    pilots = pilots.with_y(pilots.y.masked_fill(missing[..., None] | dead[:, :, None], 0))
+    system = replace(system, delay_window=grid.delay_window or system.delay_window)
+    missing, dead, scattered = _missing(pilots, screening)
+    pilots = pilots.with_y(pilots.y.masked_fill(missing[..., None] | dead[:, :, None] | scattered, 0))
     patterns, kinds = torch.cat([missing.all(2), missing.all(1)], 1).unique(dim=0, return_inverse=True)
     parts, members = [], []
     for kind, pattern in enumerate(patterns.cpu().numpy()):
@@ -48,11 +50,8 @@ def on_series(
         snapshots, kept = (np.flatnonzero(~each | each.all()) for each in np.split(pattern, [missing.shape[1]]))
         size = batch_size(_part_of(system, snapshots, kept), pilots.y.dtype, memory_budget_mb)
         for trials in where_true(kinds == kind).split(size):
+            holes = (scattered[trials] | missing[trials][..., None])[:, snapshots.tolist()][:, :, kept.tolist()]
             part = _selected(pilots[trials], dead[trials], snapshots, kept)
-            holes = (
-                missing[trials][:, snapshots.tolist()][..., kept.tolist()]
-                & ~missing[trials].all(2).all(1)[:, None, None]
-            )
             estimate = _solved(solve, part, holes, _part_of(system, snapshots, kept), calibration)
             if len(kept) < system.num_subcarriers:
                 estimate = _on_all_subcarriers(estimate, system, part.front_end.system, kept)
@@ -63,15 +62,20 @@ def on_series(
     return join(parts, members)
 
 
-def _missing(pilots: Pilots, screening: Screening) -> tuple[Tensor, Tensor]:
-    """[trials, snapshots, subcarriers] that hold no pilots, and [trials, snapshots, measurements] that are dead."""
+def _missing(pilots: Pilots, screening: Screening) -> tuple[Tensor, Tensor, Tensor]:
+    """For each trial and snapshot: the subcarriers without pilots, the dead measurements, and other missing cells."""
     flat = pilots.flat()
     missing = torch.ones(flat.y.shape[:2], dtype=torch.bool, device=flat.y.device)
-    dead = torch.zeros_like(flat.y[:, 0], dtype=torch.bool)
+    dead, scattered = torch.zeros_like(flat.y[:, 0], dtype=torch.bool), torch.zeros_like(flat.y, dtype=torch.bool)
     if len(measured := where_true(~unmeasured(flat.y))):
-        faults = screening.faults(flat[measured])
+        some = flat[measured]
+        if screening.detect:
+            scattered[measured] = holes = scattered_cells(some, scattered[measured])
+            some = some.with_y(first_fill(some, holes)[0]) if holes.any() else some
+        faults = screening.faults(some)
         missing[measured], dead[measured] = faults.subcarriers | faults.lost[:, None], faults.measurements
-    return missing.unflatten(0, pilots.y.shape[:2]), dead.unflatten(0, pilots.y.shape[:2])
+    shape = pilots.y.shape[:2]
+    return missing.unflatten(0, shape), dead.unflatten(0, shape), scattered.unflatten(0, shape)
 
 
 def _part_of(system: System, snapshots: np.ndarray, kept: np.ndarray) -> System:
@@ -93,7 +97,8 @@ def _selected(pilots: Pilots, dead: Tensor, snapshots: np.ndarray, kept: np.ndar
     flat = Pilots(flat.y[:, kept.tolist()], front_end, flat.noise_variance, colour=flat.colour).whitened()
     front_end = flat.front_end.on(system)
     front_end.per_snapshot = front_end.operator.num_trials > 1
-    return Pilots(flat.y.unflatten(0, (len(pilots), -1)), front_end, pilots.noise_variance)
+    noise = None if flat.noise_variance is None else flat.noise_variance.view(len(pilots), -1).mean(1)
+    return Pilots(flat.y.unflatten(0, (len(pilots), -1)), front_end, noise)
 
 
 def _solved(solve: Solver, pilots: Pilots, holes: Tensor, system: System, calibration: Calibration | None) -> Estimate:
@@ -113,7 +118,7 @@ def _solved(solve: Solver, pilots: Pilots, holes: Tensor, system: System, calibr
         variance = None if estimate.error_variance is None else estimate.error_variance * power(factors.detach())
         return replace(estimate, h=estimate.h * factors, error_variance=variance)
 
-    return once(pilots)
+    return with_missing_cells(pilots, holes, once)
 
 
 def _each_snapshot(estimate: Estimate) -> Estimate:

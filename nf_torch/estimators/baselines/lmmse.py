@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,11 +12,14 @@ from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.rays import centred_positions
 from nf_torch.errors import InputError, UnsupportedInput, check_count
 from nf_torch.estimators.baselines.covariance import second_moments, shrunk
+from nf_torch.estimators.baselines.lmmse_snapshots import MOST_MEASUREMENTS, snapshot_wiener
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
-from nf_torch.physics.pilots import Pilots, check_signal
+from nf_torch.fitting.series import time_step
+from nf_torch.physics.pilots import Pilots, check_signal, unmeasured
 from nf_torch.physics.system import System
-from nf_torch.tensors import RIDGE, normalised, peak_amplitude, power, safe_divisor, scaled, without_autocast
+from nf_torch.screening.missing import first_fill
+from nf_torch.tensors import RIDGE, energy, normalised, peak_amplitude, power, safe_divisor, scaled, without_autocast
 from nf_torch.unfolding.base import Estimator
 
 # Learning takes memory with the square, and time with the cube, of the antennas and of the subcarriers.
@@ -36,7 +40,8 @@ class LMMSE(Estimator):
         \hat{H} = U (G \odot Z) V^H \Phi^* A, \qquad G_{k,p} = \frac{s \lambda_k}{s \lambda_k \mu_p + \sigma^2}
 
     Each trial's power s is read from its own pilots, and so is σ² if it is not given. `state_dict` holds F and A once
-    they are fitted, and loads into an `LMMSE` of the same system, fitted or not.
+    they are fitted, and loads into an `LMMSE` of the same system, fitted or not. With snapshots, the covariance has a
+    third factor over them, which also fills those that have no pilots.
 
     Args:
         num_channels: How many channels `fit` draws from a scenario, and the most that a run takes from a file.
@@ -45,11 +50,12 @@ class LMMSE(Estimator):
     frequency_basis: Tensor | None
     frequency_power: Tensor | None
     antenna_covariance: Tensor | None
+    snapshot_covariance: Tensor | None
 
     def __init__(self, system: System, num_channels: int = 512) -> None:
         super().__init__(system)
         self.num_channels = check_count("estimator.num_channels", num_channels, 2)
-        for name in self._shapes():
+        for name in ("frequency_basis", "frequency_power", "antenna_covariance", "snapshot_covariance"):
             self.register_buffer(name, None)
 
     def _shapes(self) -> dict[str, tuple[int, ...]]:
@@ -59,7 +65,7 @@ class LMMSE(Estimator):
             "frequency_basis": (subcarriers, subcarriers, 2),
             "frequency_power": (subcarriers,),
             "antenna_covariance": (antennas, antennas, 2),
-        }
+        } | ({"snapshot_covariance": (*self.system.snapshot_axis * 2, 2)} if self.system.snapshot_axis else {})
 
     def _load_from_state_dict(
         self,
@@ -97,7 +103,23 @@ class LMMSE(Estimator):
             raise UnsupportedInput(
                 f"LMMSE learns covariances of at most {LARGEST_COVARIANCE} antennas and subcarriers; use fewer."
             )
-        frequency, space = second_moments(self._batches(channels, seed))
+        over_time: list[Tensor] = []
+
+        def each_snapshot(batches: Iterator[Tensor]) -> Iterator[Tensor]:
+            for batch in batches:
+                if batch.ndim == 4:
+                    rows = normalised(batch.detach())[0].flatten(2).to("cpu", torch.complex128)
+                    over_time.extend((rows.conj() @ rows.mT) / safe_divisor(energy(rows, 2))[:, None, None])
+                yield from [batch] if batch.ndim == 3 else _even_halves(batch)
+
+        frequency, space = second_moments(each_snapshot(self._batches(channels, seed)))
+        if over_time:
+            halves = torch.stack([torch.stack(over_time[half::2] or over_time).mean(0) for half in range(2)]) * len(
+                system.times
+            )
+            step = time_step(system.times) or 1.0
+            coordinates = torch.tensor(np.stack([(system.times - system.times[0]) / step, system.ports], 1))
+            self.snapshot_covariance = torch.view_as_real(shrunk(halves, coordinates).contiguous())
         values, vectors = torch.linalg.eigh(shrunk(frequency, torch.tensor(system.offsets)[:, None]))
         # Real pairs, because casting a module would drop the imaginary part of a complex buffer.
         self.frequency_basis, self.frequency_power = torch.view_as_real(vectors.contiguous()), values
@@ -115,10 +137,63 @@ class LMMSE(Estimator):
                 yield channels.draw(system, count, seed, first_trial=first, stream="training").h
             return
         for part in [channels] if isinstance(channels, Tensor) else channels:
-            check_signal("channels", part, system.num_subcarriers, system.num_antennas, "antennas")
+            check_signal(
+                "channels", part, system.num_subcarriers, system.num_antennas, "antennas", system.snapshot_axis
+            )
             if not peak_amplitude(part).isfinite().all():
                 raise InputError("The channels to learn from hold NaN or infinity; remove those trials.")
             yield from part.split(CHANNELS_PER_BATCH)
+
+    def _over_snapshots(self, pilots: Pilots) -> Estimate:
+        grid, given = pilots.front_end.system, pilots.noise_variance
+        same = (grid.snapshot_times, grid.snapshot_port) == (self.system.snapshot_times, self.system.snapshot_port)
+        if self.snapshot_covariance is None or not same:
+            return super()._over_snapshots(pilots)
+        assert self.frequency_basis is not None and self.frequency_power is not None
+        assert self.antenna_covariance is not None
+        self.check(pilots)
+        faults = self.screening.faults(pilots.flat())
+        bad = (faults.cells | ~pilots.flat().y.isfinite() | unmeasured(pilots.flat().y)[:, None, None]).view_as(
+            pilots.y
+        )
+        pilots, live = pilots.with_y(pilots.y.masked_fill(bad, 0)), ~bad.all(2)
+        if (holes := bad & live[:, :, None]).any():
+            pilots = pilots.with_y(first_fill(pilots, holes)[0])
+        if given is None:
+            each = self.estimate(pilots.flat().whitened()).noise_variance
+            assert each is not None
+            given = (each.view(live.shape[:2]) * live.any(2)).sum(1) / safe_divisor(live.any(2).sum(1))
+        if pilots.colour is not None:
+            pilots, live = pilots.whitened(), live.any(2, keepdim=True).expand_as(live)
+        y, amplitude = normalised(pilots.y)
+        noise, operator = (
+            (given / safe_divisor(amplitude).double().square()).to(amplitude),
+            pilots.flat().front_end.operator,
+        )
+        over_time, basis, antennas = (
+            torch.view_as_complex(each.to(amplitude))
+            for each in (self.snapshot_covariance, self.frequency_basis, self.antenna_covariance)
+        )
+        root, index = (
+            basis * self.frequency_power.clamp_min(0).sqrt().to(y),
+            torch.arange(live[..., 0].numel()).view(len(y), -1),
+        )
+        measured, size = np.flatnonzero(live.any(2).any(0).cpu().numpy()), max(MOST_MEASUREMENTS // y.shape[3], 1)
+        order, parts = np.lexsort((grid.ports, grid.times)), []
+        for wanted in np.array_split(order, min(max(-(-len(measured) // size), 1), len(order))):
+            near = (
+                np.abs(grid.times[measured] - grid.times[wanted].mean())
+                - np.isin(measured, wanted) * np.ptp(grid.times)
+                - np.isin(measured, wanted)
+            )
+            used = measured[near.argsort(kind="stable")[:size]].tolist() or [0]
+            covariances = (over_time[used][:, used], over_time[used][:, wanted.tolist()], root, antennas)
+            parts.append(
+                snapshot_wiener(
+                    y[:, used], operator.like(y)[index[:, used].flatten()], live[:, used], noise, covariances
+                )
+            )
+        return Estimate(scaled(torch.cat(parts, 1)[:, order.argsort().tolist()], amplitude), noise_variance=given)
 
     def estimate(self, pilots: Pilots) -> Estimate:
         if self.frequency_basis is None or self.frequency_power is None or self.antenna_covariance is None:
@@ -148,6 +223,13 @@ class LMMSE(Estimator):
         ridge = noise / safe_divisor(signal) + RIDGE[total.dtype]
         h = basis @ (cells * (frequency_power / (prior + ridge[:, None, None]))) @ (vectors.mH @ cross)
         return Estimate(scaled(h, amplitude / level), noise_variance=noise * amplitude.double().square())
+
+
+def _even_halves(batch: Tensor) -> Iterator[Tensor]:
+    """The snapshots of `batch` as trials, in an order that keeps each channel's among the even or among the odd."""
+    paired = batch[: len(batch) // 2 * 2]
+    yield from [paired.transpose(0, 1).flatten(0, 1)] if len(paired) else ()
+    yield from [batch[-1]] if len(batch) % 2 else ()
 
 
 def _likely_noise(powers: Tensor, prior: Tensor) -> Tensor:
