@@ -17,6 +17,14 @@ class InputWarning(UserWarning):
     """Input that can be used, but may not be what the user meant."""
 
 
+class MisfitWarning(InputWarning):
+    """The data do not follow the model of the array, so paths and positions mean little."""
+
+
+class HeldOutWarning(MisfitWarning):
+    """A misfit that showed on held-out pilots, which do not tell its cause."""
+
+
 def check_count(name: str, value: object, minimum: int = 1, *, limit: float = math.inf) -> int:
     """Return `value` if it is a whole number from `minimum` to `limit`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:

@@ -22,7 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from nf_torch.cli.config import Composer
 from nf_torch.cli.headers import NO_HEADER, register_plugins
-from nf_torch.errors import InputError, InputWarning
+from nf_torch.errors import HeldOutWarning, InputError, InputWarning, MisfitWarning
 from nf_torch.files.bundled import bundled
 
 TEXT_KEYS = re.compile(
@@ -72,12 +72,14 @@ def one_line(error: BaseException) -> str:
     return f"{text.split(' full_key:')[0].rstrip('.')}; correct the config."
 
 
-def _show_warning(shown: set[str], message: Warning | str, category: type[Warning], *place: Any) -> None:
+def _show_warning(shown: dict[str, type], message: Warning | str, category: type[Warning], *place: Any) -> None:
     """Print each text once. Python's own record is cleared whenever any code changes the warning filters."""
+    if category is HeldOutWarning and MisfitWarning in shown.values():  # The file's diagnosis has named the cause.
+        return
     ours = issubclass(category, InputWarning)
     text = f"warning: {message}\n" if ours else warnings.formatwarning(message, category, *place[:2])
     if text not in shown:
-        shown.add(text)
+        shown[text] = category
         print(text, end="", file=sys.stderr)
 
 
@@ -111,7 +113,7 @@ class _Task:
     def __call__(self, config: DictConfig) -> None:
         try:
             with _short_errors(), warnings.catch_warnings():
-                warnings.showwarning = partial(_show_warning, set())
+                warnings.showwarning = partial(_show_warning, {})
                 self._run(config)
         except SystemExit as stop:
             if isinstance(stop.code, str) and self.home != _this_process():  # Only an exception is sent back.

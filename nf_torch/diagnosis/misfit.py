@@ -21,7 +21,7 @@ from nf_torch.diagnosis.ranges import out_of_range
 from nf_torch.diagnosis.reading import QUICK_PATHS, Reading, explained, measured
 from nf_torch.diagnosis.receivers import antenna_errors, chain_errors
 from nf_torch.diagnosis.slips import COMPLEXITY_PENALTY, SLIPS, Slip
-from nf_torch.errors import InputError, InputWarning
+from nf_torch.errors import InputError, InputWarning, MisfitWarning
 from nf_torch.files.dataset import Options
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import peak_amplitude, where_true
@@ -119,7 +119,7 @@ def _warning_texts(given: Reading, options: Options) -> list[str]:
         messages.append(
             f"No path dominates ({QUICK_PATHS} explain {several:.0%} of the data), so paths and positions mean little. "
             "That is usual in rich scattering or strong noise; if you expect a line of sight, check data.axes, "
-            "the carrier frequency, the front end and the antennas' positions."
+            "the carrier frequency, the front end, and the antennas' positions and calibration."
         )
     elif remedied and _leaves_large_residual(reading):
         messages.append(
@@ -144,5 +144,5 @@ def warn_of_misfit(read: Callable[[int, int], Pilots], trials: int, options: Opt
             except InputError:  # Too large to search; the estimator that is asked for will say so if it matters.
                 return
             for message in messages:
-                warnings.warn(message, InputWarning, stacklevel=3)
+                warnings.warn(message, MisfitWarning, stacklevel=3)
             return

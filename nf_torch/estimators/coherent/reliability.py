@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from nf_torch.errors import InputWarning
+from nf_torch.errors import HeldOutWarning
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
 from nf_torch.physics.pilots import Pilots
@@ -55,6 +55,6 @@ def warn_of_misfit(pilots: Pilots, estimate: Estimate) -> None:
             "The array does not fit its model: no paths or beams predict its held-out pilots, so h is close to least "
             "squares and has no positions. Check antenna_positions, or run a calibration with "
             "nf-train experiment=calibration. A channel with waves from all sides looks the same.",
-            InputWarning,
+            HeldOutWarning,
             stacklevel=4,
         )
