@@ -63,7 +63,7 @@ def _wavenumbers(system: System, share: float) -> Tensor:
     steps = min(
         math.ceil(4 * cells * system.spacing / system.wavelength), int(MOST_DIRECTIONS ** (1 / array.dimensions))
     )
-    axis = torch.linspace(-1, 1, steps + 1)
+    axis = torch.linspace(-1, 1, steps + 1, device="cpu")
     grid = torch.cartesian_prod(*[axis] * array.dimensions).view(-1, array.dimensions)
     return system.wavenumber * grid[grid.norm(dim=1) < 1 + 2 / steps]
 
