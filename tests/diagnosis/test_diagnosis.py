@@ -135,7 +135,7 @@ def test_a_file_is_judged_through_the_calibration_that_is_given(tmp_path, evalua
     path, gains = saved(tmp_path, recorded(phase_error=3)), nf.Scenario(phase_error=3).antenna_gains(LINE).cfloat()
     estimator = nf.CoherentDLOMP(LINE, mode="unfolded", calibrated=True)
     estimator.calibration = Calibration.of(LINE, gains)
-    write_checkpoint(describe(estimator, {}, TrainedRange({}), {}), tmp_path / "array.ckpt")
+    write_checkpoint(describe(estimator, LINE, {}, TrainedRange({}), {}), tmp_path / "array.ckpt")
     keys = ("estimator=dlomp_coherent_unfolded", "checkpoint=array.ckpt", "baselines=[]")
     run = evaluate(f"data.path={path}", "trials=1", *keys)
     assert run.code == 0 and "trusted" not in run.out + run.err
