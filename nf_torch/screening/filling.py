@@ -108,7 +108,7 @@ def with_more_error(estimate: Estimate, error: Tensor, factor: Tensor | float = 
     return replace(estimate, predicted_nmse=predicted, error_variance=variance)
 
 
-def _paths(estimate: Estimate, gain: Tensor, system: System) -> Tensor:
+def sum_of_paths(estimate: Estimate, gain: Tensor, system: System) -> Tensor:
     """The sum of the paths of `estimate` with this `gain`, [trials, subcarriers, antennas]."""
     direction = estimate.own_direction(system)
     assert direction is not None and estimate.distance is not None
@@ -144,7 +144,7 @@ def on_full_grid(estimate: Estimate, system: System, measured: System, kept: np.
         exact = (known * tone[..., index].conj()).mean(2, keepdim=True) * tone * delay.isfinite()[..., None]
     free, free_error = _filled((known - exact[..., index]).mT, system, kept, start)
     gain = exact + free.mT
-    paths = _paths(estimate, gain, system)
+    paths = sum_of_paths(estimate, gain, system)
     rest, error = _filled(estimate.h - paths[:, index], system, kept, start)
     estimate = replace(estimate, h=paths + rest, gain=gain, delay=delay)
     return with_more_error(estimate, error + system.num_antennas * free_error)

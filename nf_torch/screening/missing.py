@@ -1,7 +1,8 @@
 """Estimates from pilots with missing cells, as if each value had a weight of 1, or of 0 where there is none.
 
 That is expectation-maximisation: fill the cells, estimate, refill them with Φ ĥ, and estimate again. A Wiener filter
-over the subcarriers makes the first fill, which is close enough for a few rounds to do.
+over the subcarriers makes the first fill, which is close enough for a few rounds to do. Where the estimate has paths, a
+refill is those paths, plus the Wiener fill of what they leave in the measured cells.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from nf_torch.fitting.delays import EARLY_SHARE, block_step, comb_step, search_w
 from nf_torch.fitting.estimate import Estimate, join
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
-from nf_torch.screening.filling import with_more_error
+from nf_torch.screening.filling import sum_of_paths, with_more_error
 from nf_torch.screening.receivers import is_noisy
 from nf_torch.screening.taps import tap_posterior
 from nf_torch.tensors import energy, normalised, power, safe_divisor, where_true
@@ -76,21 +77,26 @@ def _refilled(pilots: Pilots, missing: Tensor, estimate: Callable[[Pilots], Esti
     share = 1 - missing.flatten(1).sum(1).double() / present.flatten(1).sum(1)
     # Filled values hold no noise, so the mean over all cells is lower.
     noise = None if pilots.noise_variance is None else pilots.noise_variance * share
-    first = y.detach()
     for _ in range(ROUNDS - 1):
         with torch.no_grad():
-            refill = pilots.front_end.measure(estimate(Pilots(y, pilots.front_end, noise, colour=pilots.colour)).h)
+            current = estimate(Pilots(y, pilots.front_end, noise, colour=pilots.colour))
+            known = _known_part(current, pilots)
+            if known is None:
+                refill = pilots.front_end.measure(current.h)
+                fill_error = fill_error - energy((refill - y).masked_fill(~missing, 0).to(torch.complex128), axes)
+            else:
+                rest, fill_error = first_fill(pilots.with_y((pilots.y - known) * present), missing)
+                refill = known + rest
         y = torch.where(missing, refill, pilots.y)
     last = estimate(Pilots(y, pilots.front_end, noise, colour=pilots.colour))
 
     with torch.no_grad():
-        fitted = pilots.front_end.measure(last.h).to(torch.complex128)
-        # Each round leaves about the missing share of the fill's error. What the paths explain is rid of it, but a
-        # rest that can take any value keeps the first fill's error, less what the rounds have moved.
-        step, moved = (energy((fitted - each).masked_fill(~missing, 0), axes) for each in (y, first))
-        error = step * ((1 - share) / share) ** 2
-        has_rest = 1 if last.diffuse_share is None else last.diffuse_share > 0
-        error = error + has_rest * (fill_error - moved).clamp_min(0)
+        fitted, again = pilots.front_end.measure(last.h).to(torch.complex128), _known_part(last, pilots)
+        step = fitted - y if known is None or again is None else (again - known).to(fitted)
+        # Each round leaves about the missing share of the error before it, so the last step tells what remains. A
+        # diffuse rest can take any value, and keeps the error of its fill.
+        error = energy(step.masked_fill(~missing, 0), axes) * ((1 - share) / share) ** 2
+        error = error + (1 if last.diffuse_share is None else last.diffuse_share > 0) * fill_error.clamp_min(0)
         error = error * energy(last.h.to(fitted), axes) / safe_divisor(energy(fitted, axes))
     # The estimator saw `share` of the noise, on 1 / `share` times the cells that were measured.
     scaled = {
@@ -99,6 +105,13 @@ def _refilled(pilots: Pilots, missing: Tensor, estimate: Callable[[Pilots], Esti
         if (value := getattr(last, name)) is not None
     }
     return with_more_error(replace(last, **scaled), error, share**-2)
+
+
+def _known_part(estimate: Estimate, pilots: Pilots) -> Tensor | None:
+    """Φ times the paths of `estimate`, if it has any and one snapshot. Its rest would only repeat the fill's error."""
+    if estimate.gain is None or estimate.gain.shape[1] == 0 or pilots.front_end.system.snapshot_axis:
+        return None
+    return pilots.front_end.measure(sum_of_paths(estimate, estimate.gain, pilots.front_end.system))
 
 
 def first_fill(pilots: Pilots, missing: Tensor) -> tuple[Tensor, Tensor]:
