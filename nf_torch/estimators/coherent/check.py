@@ -82,6 +82,9 @@ def checked(observation: Observation, estimate: Estimate, has_rest: Tensor, refi
     first = scaled(estimate.h, 1 / safe_divisor(observation.scale))
     candidates = zip([first, *_without_paths(observation, stage)], weights.T, strict=True)
     h = torch.stack([scaled(candidate, weight) for candidate, weight in candidates]).sum(0)
+    # What the blend leaves of the pilots beyond their noise goes back to the measured rows.
+    left = Problem.of(observation, observation.y - observation.operator.measure(h))
+    h = h + left.wiener_of_white_residual(left.signal)
 
     changes = {
         "h": scaled(h, observation.scale),
