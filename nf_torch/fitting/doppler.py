@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.fitting.fit import Fit, fit_gains, noise_ridge
+from nf_torch.fitting.fit import Fit, fit_gains, noise_ridge, polarisation_of
 from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.gauss_newton import with_prior
 from nf_torch.fitting.information import curvature_of, descent_of
@@ -65,6 +65,20 @@ def _strongest_shift(amplitude: Tensor, times: Tensor, ports: Tensor, grid: np.n
     return shift
 
 
+def _with_shared_polarisation(series: Series, fit: Fit) -> Fit:
+    """`fit` with one polarisation for each path and port."""
+    if (own := fit.support.polarisation) is None:
+        return fit
+    labelled = series.split(own * energy(fit.gain).sqrt()[..., None]).permute(0, 2, 3, 1)
+    members = torch.tensor(series.ports == np.unique(series.ports)[:, None], device=own.device)
+    by_port = polarisation_of(labelled[:, None] * members[:, None, None])
+    support = replace(fit.support, polarisation=by_port[:, members.int().argmax(0)].flatten(0, 1))
+    atoms = series.flat.atoms(support)
+    return replace(
+        fit, support=support, atoms=atoms, gain=support.gains.solve(series.flat.band, atoms, series.flat.y, None)
+    )
+
+
 def with_doppler(series: Series, fit: Fit, level: Tensor) -> tuple[Fit, Tensor, Tensor]:
     """`fit` with each path's gains drawn towards a e^(j2π ν t), with one a for each port.
 
@@ -77,15 +91,10 @@ def with_doppler(series: Series, fit: Fit, level: Tensor) -> tuple[Fit, Tensor, 
     grid = doppler_grid(series.times, 8)
     if not isinstance(gains, CoherentGains) or fit.support.num_paths == 0 or len(grid) == 1:
         return fit, nothing, torch.ones_like(series.scale)
+    fit = _with_shared_polarisation(series, fit)
     amplitude = series.split(gains.amplitudes(flat.band, fit.gain)[:, 0]).mT.to(torch.complex128)
     times = torch.tensor(series.times - series.times.mean(), device=level.device)
     ports = torch.tensor(series.ports[:, None] == np.unique(series.ports)).to(amplitude)
-    # Each snapshot's polarisation has its own phase reference, which the first one's replaces.
-    turn = torch.ones_like(amplitude)
-    if (polarisation := fit.support.polarisation) is not None:
-        each = series.split(polarisation).detach()
-        turn = safe_divisor((each * each[:, :1].conj()).sum(3).sgn()).mT.to(amplitude)
-    amplitude = amplitude * turn
     shift = _strongest_shift(amplitude, times, ports, grid)
     tone = phasor(2 * torch.pi * shift[..., None] * times)
     steady = ((amplitude * tone.conj()) @ (ports / ports.sum(0)) @ ports.T) * tone
@@ -94,7 +103,7 @@ def with_doppler(series: Series, fit: Fit, level: Tensor) -> tuple[Fit, Tensor, 
     )
     free = max(count - ports.shape[1] - 0.5, 0.5)
     kept = (1 - variance * (free + 2 * free**0.5) / safe_divisor(energy(amplitude - steady))).clamp_min(0)
-    smooth = ((steady + kept[..., None] * (amplitude - steady)) * turn.conj()).mT.flatten(0, 1).to(fit.gain)
+    smooth = (steady + kept[..., None] * (amplitude - steady)).mT.flatten(0, 1).to(fit.gain)
     gain = smooth[..., None] * gains.signature(flat.band)
     residual = flat.band.subtract(flat.y, gain, fit.atoms)
     share = ((ports.shape[1] + 0.5 + kept.detach().mean(1) * free) / count).to(level)

@@ -20,9 +20,11 @@ from nf_torch.physics.system import System
 from nf_torch.screening.filling import sum_of_paths, with_more_error
 from nf_torch.screening.receivers import is_noisy
 from nf_torch.screening.taps import tap_posterior
-from nf_torch.tensors import energy, normalised, power, safe_divisor, where_true
+from nf_torch.tensors import energy, normalised, power, safe_divisor, scaled, where_true
 
 ROUNDS = 3
+# Below 2, a longer step cannot make any part of the error grow.
+MOST_RELAXATION = 1.9
 # The subcarriers in a block of the band, and those around them that it reads.
 BLOCK, SOURCES = 48, 64
 OVERSAMPLING = 3
@@ -77,12 +79,14 @@ def _refilled(pilots: Pilots, missing: Tensor, estimate: Callable[[Pilots], Esti
     share = 1 - missing.flatten(1).sum(1).double() / present.flatten(1).sum(1)
     # Filled values hold no noise, so the mean over all cells is lower.
     noise = None if pilots.noise_variance is None else pilots.noise_variance * share
-    for _ in range(ROUNDS - 1):
+    for round_number in range(ROUNDS - 1):
         with torch.no_grad():
             current = estimate(Pilots(y, pilots.front_end, noise, colour=pilots.colour))
             known = _known_part(current, pilots)
             if known is None:
                 refill = pilots.front_end.measure(current.h)
+                if round_number:  # What is left of the fill's error shrinks by the missing share, so step further.
+                    refill = y + scaled(refill - y, (1 / share).clamp_max(MOST_RELAXATION))
                 fill_error = fill_error - energy((refill - y).masked_fill(~missing, 0).to(torch.complex128), axes)
             else:
                 rest, fill_error = first_fill(pilots.with_y((pilots.y - known) * present), missing)
@@ -99,12 +103,12 @@ def _refilled(pilots: Pilots, missing: Tensor, estimate: Callable[[Pilots], Esti
         error = error + (1 if last.diffuse_share is None else last.diffuse_share > 0) * fill_error.clamp_min(0)
         error = error * energy(last.h.to(fitted), axes) / safe_divisor(energy(fitted, axes))
     # The estimator saw `share` of the noise, on 1 / `share` times the cells that were measured.
-    scaled = {
+    spreads = {
         name: value / share.to(value).view(-1, *[1] * (value.ndim - 1))
         for name in ("noise_variance", "cos_angle_std", "distance_std", "direction_std")
         if (value := getattr(last, name)) is not None
     }
-    return with_more_error(replace(last, **scaled), error, share**-2)
+    return with_more_error(replace(last, **spreads), error, share**-2)
 
 
 def _known_part(estimate: Estimate, pilots: Pilots) -> Tensor | None:

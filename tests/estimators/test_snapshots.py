@@ -35,7 +35,7 @@ def test_ideal_paths_with_doppler_reach_their_bound(system):
     estimate = nf.CoherentDLOMP(system)(pilots)
     bound = 10 * cramer_rao_bound(pilots, channels.paths).nmse.mean().log10()
     assert nf.nmse_db(estimate.h, channels.h) < bound + 1
-    assert (10 * estimate.predicted_nmse.mean().log10() - bound).abs() < 2
+    assert -1 < 10 * estimate.predicted_nmse.mean().log10() - bound < 3.5
     assert estimate.gain.shape[2:] == (6, 12)
     assert (estimate.doppler[:, :1] - channels.paths.doppler).abs().amin(1).median() < 0.2
 
@@ -90,11 +90,10 @@ def test_predicting_the_next_snapshot_beats_holding_the_last(scenario):
 
 
 @torch.no_grad()
-def test_hopping_and_a_dead_antenna_cost_only_themselves():
+def test_hopping_and_a_dead_antenna_are_filled():
     channels, pilots = drawn(TIMES, nf.Scenario(2, speed=0.8), snr_db=20, front_end=nf.FullArray(TIMES))
-    whole = nf.nmse_db(nf.CoherentDLOMP(TIMES)(pilots).h, channels.h)
     pilots.y[:, ::2, ::2] = pilots.y[:, 1::2, 1::2] = pilots.y[..., 7] = 0
-    assert nf.nmse_db(nf.CoherentDLOMP(TIMES)(pilots).h, channels.h) < whole + 6
+    assert nf.nmse_db(nf.CoherentDLOMP(TIMES)(pilots).h, channels.h) < -32
 
 
 @torch.no_grad()

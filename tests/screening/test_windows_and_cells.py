@@ -61,7 +61,9 @@ SCATTERED = torch.rand(2, 32, 32, generator=torch.Generator().manual_seed(0)) < 
 HOPPING = (ROW // 16 + COLUMN // 4) % 2 == 0
 
 
-@pytest.mark.parametrize(("cells", "value", "most"), [(SCATTERED, math.nan, -34), (SCATTERED, 0, -34), (HOPPING, 0, -25)])
+@pytest.mark.parametrize(
+    ("cells", "value", "most"), [(SCATTERED, math.nan, -34), (SCATTERED, 0, -34), (HOPPING, 0, -25)]
+)
 def test_missing_values_are_filled_and_gradients_pass_them(cells, value, most):
     h = channel(10e-9, 45e-9)
     y = without(h, cells, value).y.requires_grad_()

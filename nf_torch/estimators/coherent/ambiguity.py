@@ -43,11 +43,12 @@ def _turned_energies(observation: Observation, wave: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def path_trust(observation: Observation, fit: Fit) -> Tensor:
+def path_trust(observation: Observation, fit: Fit, diffuse: Tensor | bool = False) -> Tensor:
     """[trials, paths], from 0 to 1: the factor on the part of each path that Φ does not see.
 
     The rival places are the path's own wavefront turned to every beam. One with the evidence e and the measured energy
-    n has the posterior weight n exp(e / T), which is the best for the NMSE if the channel's scale is unknown.
+    n has the posterior weight n exp(e / T), which is the best for the NMSE if the channel's scale is unknown. `diffuse`
+    [trials] marks where the paths leave a rest.
     """
     system, operator, support = observation.system, observation.operator, fit.support
     beams, steering = system.array.beams(2), support.carrier_steering(system)
@@ -81,17 +82,24 @@ def path_trust(observation: Observation, fit: Fit) -> Tensor:
     doubt = (GAIN_DOUBT * temperature / safe_divisor(own)).clamp_max(1) * unseen * energy(fit.gain) / allowed
     # The unseen parts of a path and of its aliases cancel if each weighs as much as the share of it that is seen.
     seen = 1 - unseen / safe_divisor(energy(steering))
+    # A path that Φ hardly sees may be the fringe of a cluster, the more so if it explains little of the pilots.
+    leverage, share = (
+        (1 - seen) / seen.clamp_min(1e-6),
+        own / (observation.mean_power * observation.num_values)[:, None],
+    )
+    fringe = torch.as_tensor(diffuse, device=own.device).view(-1, 1) * (1 - share).clamp_min(0)
+    doubt = doubt + leverage * (fringe + leverage * temperature / safe_divisor(own))
     return ((torch.stack(trust, 1).nan_to_num(0) - seen) / (1 - seen).clamp_min(1e-3)).clamp(0, 1) / (1 + doubt)
 
 
-def with_posterior_means(observation: Observation, fit: Fit, estimate: Estimate) -> Estimate:
+def with_posterior_means(observation: Observation, fit: Fit, estimate: Estimate, diffuse: Tensor) -> Estimate:
     """The `estimate` of `fit`, with each path's unseen part times its `path_trust` where the front end is blind."""
     trials = where_true(observation.coverage.blindness > LEAST_BLINDNESS)
     if fit.support.num_paths == 0 or len(trials) == 0:
         return estimate
     part, fit, old = observation[trials], fit[trials], estimate[trials]
     assert old.predicted_nmse is not None
-    trust = path_trust(part, fit)
+    trust = path_trust(part, fit, diffuse[trials])
     dropped = unseen_part(part.operator, fit.support.channel(part.system, fit.gain * (1 - trust)[..., None]))
     h = old.h - scaled(dropped, part.scale)
     # A path that is not where it was found comes from an average direction, of which Φ misses the share 1 - P / N.

@@ -151,4 +151,4 @@ def assessed(observation: Observation, fit: Fit, thresholds: Tensor, diffuse: Te
     )
     predicted = torch.where(observation.scale > 0, predicted, torch.nan)
     estimate = replace(estimate, predicted_nmse=predicted, diffuse_share=torch.zeros_like(predicted))
-    return with_posterior_means(observation, kept, estimate)
+    return with_posterior_means(observation, kept, estimate, diffuse)
