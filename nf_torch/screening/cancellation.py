@@ -61,22 +61,26 @@ def _tap_gains(y: Tensor, atoms: Tensor) -> Tensor:
     with torch.no_grad():
         signal, amplitude = normalised(y.detach())
         missing = (signal == 0) & (signal != 0).any(1, keepdim=True)
-        has_missing, identity = bool(missing.any()), torch.eye(y.shape[1], device=y.device)
+        has_missing = bool(missing.any())
         columns = (signal != 0).any(1).sum(1).clamp_min(1)[:, None]
         level = safe_divisor(energy(signal, 2)[:, None] / columns / y.shape[1])
         noise, profile = level, (FIRST_SHARE * level / atoms.shape[2]).expand(-1, atoms.shape[2])
-        for iteration in range(ITERATIONS * (1 + has_missing) + 1):
-            if iteration:
-                # Each power is multiplied by the energy that its atom finds in R⁻¹ y, over what it expects there.
-                white = inverse @ signal
-                expected = (atoms.conj() * (inverse @ atoms)).sum(1).real
-                profile = profile * energy(atoms.mH @ white) / columns / safe_divisor(expected)
-                trace = inverse.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)
-                noise = (noise * energy(white, 2)[:, None] / columns / trace).maximum(LEAST_NOISE * level)
-            covariance = (atoms * profile[:, None]) @ atoms.mH + noise[..., None] * identity
-            inverse: Tensor = torch.linalg.inv_ex(covariance).inverse
+        inverse = _inverse_covariance(atoms, profile, noise)
+        for _ in range(ITERATIONS * (1 + has_missing)):
+            # Each power is multiplied by the energy that its atom finds in R⁻¹ y, over what it expects there.
+            white, expected = inverse @ signal, (atoms.conj() * (inverse @ atoms)).sum(1).real
+            profile = profile * energy(atoms.mH @ white) / columns / safe_divisor(expected)
+            trace = inverse.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)
+            noise = (noise * energy(white, 2)[:, None] / columns / trace).maximum(LEAST_NOISE * level)
+            inverse = _inverse_covariance(atoms, profile, noise)
             for _ in range(REFILLS * has_missing):
                 signal = signal - missing * noise[..., None] * (inverse @ signal)
     if has_missing:
         y = torch.where(missing, signal * amplitude[:, None, None], y)
     return profile[..., None] * (atoms.mH @ (inverse @ y))
+
+
+def _inverse_covariance(atoms: Tensor, profile: Tensor, noise: Tensor) -> Tensor:
+    """R⁻¹ = (A diag(p) Aᴴ + σ² I)⁻¹, [batch, cells, cells]."""
+    identity = torch.eye(atoms.shape[1], device=atoms.device)
+    return torch.linalg.inv_ex((atoms * profile[:, None]) @ atoms.mH + noise[..., None] * identity).inverse

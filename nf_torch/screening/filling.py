@@ -97,7 +97,7 @@ def interpolated(signal: Tensor, system: System, kept: np.ndarray) -> Tensor:
 
 
 def with_more_error(estimate: Estimate, error: Tensor, factor: Tensor | float = 1.0) -> Estimate:
-    """`estimate` with its expected error times `factor` [trials], plus the energy `error` [trials] in the scale of h."""
+    """`estimate` with its expected error times `factor` [trials], plus the energy `error` [trials] in h."""
     h, predicted, variance = estimate.h.detach(), estimate.predicted_nmse, estimate.error_variance
     if predicted is not None:
         share = error / safe_divisor(energy(h.to(torch.complex128), h.ndim - 1) + error)

@@ -19,7 +19,7 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.filling import sum_of_paths, with_more_error
 from nf_torch.screening.receivers import is_noisy
-from nf_torch.screening.taps import tap_posterior
+from nf_torch.screening.tap_posterior import tap_posterior
 from nf_torch.tensors import energy, normalised, power, safe_divisor, where_true
 
 ROUNDS = 3
@@ -43,6 +43,12 @@ def scattered_cells(pilots: Pilots, named: Tensor) -> Tensor:
     absent = y == 0
     empty_rows = absent.all(2, keepdim=True)
     scattered = absent & ~empty_rows & ~absent.all(1, keepdim=True)
+    # A stuck measurement may run through guards of zeros, and a filler through a measurement of zeros.
+    rows, columns = (
+        (absent | _is_constant(y, 1)).all(2, keepdim=True),
+        (absent | _is_constant(y, 2)).all(1, keepdim=True),
+    )
+    scattered &= bad | ~(rows | columns)
     if len(trials := where_true((scattered & ~bad).any(2).any(1))):
         y = normalised(y[trials])[0]
         powers = power(y).masked_fill(absent[trials], torch.inf).flatten(1)
@@ -50,6 +56,13 @@ def scattered_cells(pilots: Pilots, named: Tensor) -> Tensor:
         gaps = is_noisy(y, pilots[trials], (~empty_rows[trials]).sum((1, 2))) & ~quantised
         scattered[trials] &= bad[trials] | gaps[:, None, None]
     return scattered
+
+
+def _is_constant(y: Tensor, axis: int) -> Tensor:
+    """Whether `y` holds one value along `axis`, more than twice, and otherwise zeros."""
+    present = y != 0
+    same = (y == y.gather(axis, present.byte().argmax(axis, keepdim=True))) | ~present
+    return same.all(axis, keepdim=True) & (present.sum(axis, keepdim=True) > 2)
 
 
 def with_missing_cells(pilots: Pilots, missing: Tensor, estimate: Callable[[Pilots], Estimate]) -> Estimate:
@@ -93,18 +106,20 @@ def _refilled(pilots: Pilots, missing: Tensor, estimate: Callable[[Pilots], Esti
     with torch.no_grad():
         fitted, again = pilots.front_end.measure(last.h).to(torch.complex128), _known_part(last, pilots)
         step = fitted - y if known is None or again is None else (again - known).to(fitted)
-        # Each round leaves about the missing share of the error before it, so the last step tells what remains. A
-        # diffuse rest can take any value, and keeps the error of its fill.
-        error = energy(step.masked_fill(~missing, 0), axes) * ((1 - share) / share) ** 2
-        error = error + (1 if last.diffuse_share is None else last.diffuse_share > 0) * fill_error.clamp_min(0)
+        # A round leaves about the missing share of its step to the next. A diffuse rest can take any value, and keeps
+        # the error of its fill.
+        has_rest = torch.ones_like(share, dtype=torch.bool) if last.diffuse_share is None else last.diffuse_share > 0
+        error = energy(step.masked_fill(~missing, 0), axes) * (1 - share)
+        error = error + has_rest * fill_error.clamp_min(0)
         error = error * energy(last.h.to(fitted), axes) / safe_divisor(energy(fitted, axes))
-    # The estimator saw `share` of the noise, on 1 / `share` times the cells that were measured.
+    # The estimator saw `share` of the noise, on 1 / `share` times the cells that were measured. With a rest, the
+    # second factor is in the fill's error already.
     scaled = {
         name: value / share.to(value).view(-1, *[1] * (value.ndim - 1))
         for name in ("noise_variance", "cos_angle_std", "distance_std", "direction_std")
         if (value := getattr(last, name)) is not None
     }
-    return with_more_error(replace(last, **scaled), error, share**-2)
+    return with_more_error(replace(last, **scaled), error, torch.where(has_rest, 1, 1 / share) / share)
 
 
 def _known_part(estimate: Estimate, pilots: Pilots) -> Tensor | None:

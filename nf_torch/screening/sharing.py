@@ -69,7 +69,7 @@ def _shortest(symbols: np.ndarray, system: System, users: np.ndarray, snapshots:
 
 
 def _least_shift(x: np.ndarray, offsets: np.ndarray, step: float) -> float:
-    """The least delay, in seconds, that turns one user's symbols in `x` [users, snapshots, subcarriers] into another's."""
+    """The least delay in s that turns one user's symbols in `x` [users, snapshots, subcarriers] into another's."""
     if len(x) == 1:
         return np.inf
     first, second = np.array(list(combinations(range(len(x)), 2))).T

@@ -29,8 +29,8 @@ def without(h, cells, value=0):
 
 
 def check(estimate, h, most):
-    error = float(nf.nmse_db(estimate.h, h))
-    assert error < most and abs(10 * math.log10(estimate.predicted_nmse.mean()) - error) < 4
+    error = float(nf.nmse_db(estimate.h.detach(), h))
+    assert error < most and abs(10 * math.log10(estimate.predicted_nmse.detach().mean()) - error) < 4
 
 
 @pytest.mark.parametrize("delays", [(-0.1, 0.2), (-0.01, 0.6), (0.05, 0.6), (0.6, 0.92), (-0.05, math.nan)])
@@ -61,7 +61,9 @@ SCATTERED = torch.rand(2, 32, 32, generator=torch.Generator().manual_seed(0)) < 
 HOPPING = (ROW // 16 + COLUMN // 4) % 2 == 0
 
 
-@pytest.mark.parametrize(("cells", "value", "most"), [(SCATTERED, math.nan, -34), (SCATTERED, 0, -34), (HOPPING, 0, -25)])
+@pytest.mark.parametrize(
+    ("cells", "value", "most"), [(SCATTERED, math.nan, -34), (SCATTERED, 0, -34), (HOPPING, 0, -25)]
+)
 def test_missing_values_are_filled_and_gradients_pass_them(cells, value, most):
     h = channel(10e-9, 45e-9)
     y = without(h, cells, value).y.requires_grad_()
