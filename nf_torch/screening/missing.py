@@ -59,10 +59,9 @@ def scattered_cells(pilots: Pilots, named: Tensor) -> Tensor:
 
 
 def _is_constant(y: Tensor, axis: int) -> Tensor:
-    """Whether `y` holds one value along `axis`, more than twice, and otherwise zeros."""
+    """Whether most values of `y` along `axis`, zeros aside, equal their neighbour. A leak may break such a run."""
     present = y != 0
-    same = (y == y.gather(axis, present.byte().argmax(axis, keepdim=True))) | ~present
-    return same.all(axis, keepdim=True) & (present.sum(axis, keepdim=True) > 2)
+    return 2 * (present & (y == y.roll(1, axis))).sum(axis, keepdim=True) > present.sum(axis, keepdim=True).clamp_min(2)
 
 
 def with_missing_cells(pilots: Pilots, missing: Tensor, estimate: Callable[[Pilots], Estimate]) -> Estimate:

@@ -30,7 +30,7 @@ def without(h, cells, value=0):
 
 def check(estimate, h, most):
     error = float(nf.nmse_db(estimate.h.detach(), h))
-    assert error < most and abs(10 * math.log10(estimate.predicted_nmse.detach().mean()) - error) < 4
+    assert error < most and -3 < 10 * math.log10(estimate.predicted_nmse.detach().mean()) - error < 5
 
 
 @pytest.mark.parametrize("delays", [(-0.1, 0.2), (-0.01, 0.6), (0.05, 0.6), (0.6, 0.92), (-0.05, math.nan)])
