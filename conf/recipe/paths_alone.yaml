@@ -1,7 +1,7 @@
 # @package _global_
 # For dlomp_coherent_unfolded: ideal paths alone, mostly at low SNR. A stopped run of version 0.1 resumes with it.
 scenario:
-  max_excess_distance: 40
+  max_excess_distance: 40   # A scenario without this key, such as clustered or umi, ignores it.
 
 trainer:
   max_epochs: 3

@@ -27,6 +27,7 @@ from nf_torch.unfolding.base import Estimator
 PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 DEFAULT_TRIALS = 300
 MAX_SNR_DB = 300
+POINT_PATHS = "nf_torch.Scenario"
 
 
 def instantiate(where: str, section: Config, **offered: Any) -> Any:
@@ -103,9 +104,15 @@ def build_system(config: Config) -> System:
     return System.of(given_system(config["system"]) | snapshot_fields(config))
 
 
+def scenario_takes(config: Config, key: str) -> bool:
+    """Whether the config's scenario accepts this key."""
+    own = inspect.signature(_locate("scenario", config["scenario"].get("_target_", POINT_PATHS))).parameters
+    return key in own or any(entry.kind == entry.VAR_KEYWORD for entry in own.values())
+
+
 def build_scenario(config: Config) -> ChannelModel:
     """The scenario that the config's `_target_` names. Without one, it is that of point paths."""
-    section = {"_target_": "nf_torch.Scenario", **config["scenario"]}
+    section = {"_target_": POINT_PATHS, **config["scenario"]}
     own = inspect.signature(_locate("scenario", section["_target_"])).parameters
     # A user's scenario that inherits a shipped config need not know of motion.
     unused = {*SNAPSHOT_KEYS, *(() if section.get("speed") else ("speed",))} - set(own)

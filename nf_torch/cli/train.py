@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from nf_torch.cli.build import build_device, build_source, known_num_paths
+from nf_torch.cli.build import build_device, build_source, known_num_paths, scenario_takes
 from nf_torch.cli.config import Composer, Config, check_keys, output_folder
 from nf_torch.cli.contenders import build_estimator
 from nf_torch.cli.entry import launch
@@ -76,11 +76,20 @@ def _stopped_run(config: Config) -> Checkpoint | None:
     return read_checkpoint(last) if last.exists() and not check_flag("overwrite", config["overwrite"]) else None
 
 
+def _composed(composer: Composer) -> Config:
+    """The config, less a recipe's excess distance if the scenario has none. One that the user typed is kept."""
+    config, key = composer.compose(), "max_excess_distance"
+    typed = any(override.lstrip("+").startswith(f"scenario.{key}=") for override in composer.overrides)
+    if key in config["scenario"] and not typed and not scenario_takes(config, key):
+        del config["scenario"][key]
+    return config
+
+
 def _job(composer: Composer) -> None:
-    config = composer.compose()
+    config = _composed(composer)
     earlier = _stopped_run(config)
     if earlier is not None and earlier["format_version"] == 1 and earlier["kind"] == CoherentDLOMP.kind:
-        config = composer.replacing("recipe", "paths_alone").compose()
+        config = _composed(composer.replacing("recipe", "paths_alone"))
     examples = build_examples(config)
     section = {**config["estimator"], "checkpoint": config["checkpoint"] or "none"}
     front_end = examples.source.front_end

@@ -266,6 +266,13 @@ def test_the_diffuse_stage_takes_its_depth_and_width_from_the_config(train, scor
     assert "checkpoint=none" in score(*arguments).error
 
 
+def test_the_recipes_excess_distance_binds_only_scenarios_that_have_one(train):
+    arguments = ("estimator=dlomp_coherent_unfolded", "scenario=clustered")
+    quick = ("estimator.held_out=false", "training.clustered_share=0", "training.num_subcarriers=[4]")
+    assert "max_excess_distance" not in stored(best(train(*arguments, *quick)))["training"]["scenario"]
+    assert "no key scenario.max_excess_distance" in train(*arguments, "scenario.max_excess_distance=5").error
+
+
 def test_training_on_surveyed_positions(train, tmp_path, monkeypatch):
     monkeypatch.setattr("nf_torch.training.run.Board", Board)
     grid = np.stack(np.meshgrid(np.arange(4), np.arange(4), [0]), -1).reshape(16, 3)
