@@ -52,7 +52,7 @@ hydra:
       Common keys (write key=value, and quote lists):
         estimator=dlomp        The main estimator: dlomp, dlomp_literal, dlomp_unfolded, dlomp_coherent,
                                dlomp_coherent_unfolded, pomp_uniform, pomp_nonuniform, omp_farfield, ls, lmmse,
-                               genie_ls, lista, ldamp, oamp_net
+                               gmm, genie_ls, lista, ldamp, oamp_net
         'baselines=[ls]'       More estimators on the same trials
         refine=true            Also report grid-based estimators after refinement
         add_diffuse=learned    Also report the others with the diffuse stage; estimator.diffuse=false takes it off ours

@@ -12,7 +12,7 @@ defaults:
   - override hydra/hydra_logging: disabled
 
 training:
-  objective: nmse                   # or calibration; see experiment=calibration
+  objective: nmse                   # or calibration or site; see those experiments
 
   # A step averages the NMSE in dB of several groups. Each group draws its own SNR. For built-in estimators and
   # denoisers it also draws its paths, subcarriers and set-up; all else trains on the config's system and scenario.
@@ -37,6 +37,14 @@ training:
   validation_cases: [[64, 3], [64, 1], [1, 3]]   # [subcarriers, paths]
   validation_trials: 128
 
+site:                               # For experiment=site.
+  trials: 16000                     # The most to learn from; fewer if they exceed 2^25 numbers in all.
+  validation_trials: 128            # They choose the prior's kind and size. At most 15% of a file.
+  steps: 600                        # Of the spectrum network. 0 learns the mixture alone.
+  learning_rate: 0.01
+  snr_db: [-5, 25]                  # Training draws each trial's SNR between these.
+  validation_snr_db: [0, 10, 20]
+
 screening:                          # The stage ahead of the estimator and of calibration; see docs/recordings.md.
   detect: true                      # Leave out what is zero, NaN, a filler, leakage or noise alone.
   weigh: true                       # Learn unequal noise, and noise ahead of the combiner.
@@ -53,7 +61,7 @@ hydra:
         estimator=dlomp_unfolded       or dlomp_coherent_unfolded, lista, ldamp, oamp_net: as for the shipped weights
         --config-dir DIR estimator=X   Your own module or denoiser, from DIR/estimator/X.yaml
         front_end=learned              Also train a combiner's phases
-        experiment=smoke               smoke, short or calibration
+        experiment=smoke               smoke, short, calibration or site
         data.path=FILE                 Train on a file in place of drawn channels
         'screening.subcarriers=[0,32]' Leave these out of the file; screening.detect=false keeps all others
         checkpoint=FILE                Start from these weights

@@ -7,6 +7,7 @@ from nf_torch.channels.points import Scenario
 from nf_torch.channels.tr38901 import TR38901
 from nf_torch.diagnosis.dataset import DataSet, load_data
 from nf_torch.errors import InputError, InputWarning, UnsupportedInput
+from nf_torch.estimators.baselines.gmm import GMM
 from nf_torch.estimators.baselines.least_squares import GenieLS, LeastSquares
 from nf_torch.estimators.baselines.lmmse import LMMSE
 from nf_torch.estimators.baselines.polar_omp import PolarOMP
@@ -39,6 +40,7 @@ __version__ = VERSION
 __all__ = [
     "CNN",
     "DLOMP",
+    "GMM",
     "LMMSE",
     "TR38901",
     "BeamCodebook",

@@ -10,6 +10,7 @@ from nf_torch.cli.build import build_front_end, instantiate, known_num_paths
 from nf_torch.cli.config import Config, as_list, check_keys, group_option
 from nf_torch.cli.weights import UNFOLDED, load_front_end, with_weights
 from nf_torch.errors import InputError, InputWarning, check_choice, check_flag, check_positive
+from nf_torch.estimators.baselines.gmm import GMM
 from nf_torch.estimators.baselines.least_squares import GenieLS
 from nf_torch.estimators.baselines.lmmse import LMMSE
 from nf_torch.estimators.coherent import CoherentDLOMP
@@ -117,7 +118,9 @@ def _contender(section: Config, config: Config, source: Source) -> Contender:
     if isinstance(front_end, nn.Module):
         _with_phases(front_end, section.get("checkpoint") or config["checkpoint"])
     name, estimator = build_estimator(section, source.system, known_num_paths(config))
-    return Contender(name, CrossFitted(estimator, source) if isinstance(estimator, LMMSE) else estimator, front_end)
+    return Contender(
+        name, CrossFitted(estimator, source) if isinstance(estimator, LMMSE | GMM) else estimator, front_end
+    )
 
 
 def _diffuse_stage(config: Config, main: nn.Module, source: Source) -> Unrolled | None:

@@ -12,6 +12,7 @@ from nf_torch.cli.config import Composer, Config, check_keys, output_folder
 from nf_torch.cli.contenders import build_estimator
 from nf_torch.cli.entry import launch
 from nf_torch.cli.inputs import fingerprints
+from nf_torch.cli.site import learn_site_job
 from nf_torch.cli.weights import load_front_end
 from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import InputError, check_count, check_flag
@@ -87,6 +88,8 @@ def _composed(composer: Composer) -> Config:
 
 def _job(composer: Composer) -> None:
     config = _composed(composer)
+    if config["training"]["objective"] == "site":
+        return learn_site_job(config, _set_up(config))
     earlier = _stopped_run(config)
     if earlier is not None and earlier["format_version"] == 1 and earlier["kind"] == CoherentDLOMP.kind:
         config = _composed(composer.replacing("recipe", "paths_alone"))

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import UnsupportedInput
+from nf_torch.estimators.baselines.gmm import GMM
 from nf_torch.estimators.baselines.lmmse import LMMSE
 from nf_torch.evaluation.sources import Source
 from nf_torch.fitting.estimate import Estimate, join
@@ -27,12 +28,12 @@ class CrossFitted(nn.Module):
     other folds of the whole file teach, so its estimate depends neither on the batches nor on how many trials are run.
     """
 
-    def __init__(self, estimator: LMMSE, source: Source) -> None:
+    def __init__(self, estimator: LMMSE | GMM, source: Source) -> None:
         super().__init__()
         self.estimator, self.source = estimator, source
 
     @cached_property
-    def _by_fold(self) -> list[LMMSE]:
+    def _by_fold(self) -> list[LMMSE | GMM]:
         origin = self.source.origin
         if not isinstance(origin, DataSet):
             return [self.estimator.fit(origin, self.source.seed).to(self.source.device)]

@@ -1,6 +1,7 @@
 """Errors of single trials, and their statistics."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -158,8 +159,15 @@ def from_array(system: System, position: Tensor) -> Tensor:
 def position_within_range(system: System, estimate: Estimate) -> Tensor:
     """The user's position `from_array`, with a far-field estimate placed at the end of the searched range.
 
-    It is NaN in a trial that has no path or `is_withheld`.
+    It is NaN in a trial that has no path or `is_withheld`. Any `site_position` takes its place.
     """
+    if estimate.site_position is not None:
+        learned = from_array(system, estimate.site_position)
+        return (
+            position_within_range(system, replace(estimate, site_position=None))
+            .to(learned)
+            .where(learned.isnan(), learned)
+        )
     padded = estimate.padded(1)
     assert padded.cos_angle is not None and padded.distance is not None
     distance, farthest = padded.distance[:, 0], system.distance_range[1]

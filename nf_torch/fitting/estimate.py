@@ -58,6 +58,7 @@ class Estimate(Batch):
         held_out_share: [trials], the share of the signal in held-out pilots that the estimate predicted. NaN where that
             was not tested. If the paths did not predict them, the standard errors and `position` are NaN.
         doppler: [trials, paths], in Hz: a gain turns as exp(j2π `doppler` t). NaN unless there are several times.
+        site_position: As `position`, from a site's prior that learned positions. NaN unless the check supports it.
     """
 
     h: Tensor
@@ -80,10 +81,11 @@ class Estimate(Batch):
     error_variance: Tensor | None = None
     held_out_share: Tensor | None = None
     doppler: Tensor | None = None
+    site_position: Tensor | None = None
 
     @property
     def position(self) -> Tensor | None:
-        """The user, taken as the strongest path's source, in metres.
+        """The user, taken as the strongest path's source, in metres; or `site_position`, where there is one.
 
         It is [trials, 3] in the coordinates of `antenna_positions`, or else [trials, 2], along and away from the line.
         """
@@ -97,7 +99,10 @@ class Estimate(Batch):
         else:
             position = to_position(padded.cos_angle[:, 0], padded.distance[:, 0])
         unsupported = None if padded.cos_angle_std is None else padded.cos_angle_std[:, :1].isnan()
-        return position if unsupported is None else position.masked_fill(unsupported, math.nan)
+        position = position if unsupported is None else position.masked_fill(unsupported, math.nan)
+        if self.site_position is None:
+            return position
+        return position.where(self.site_position.isnan(), self.site_position.to(position))
 
     def own_direction(self, system: System) -> Tensor | None:
         """[trials, paths, dimensions], along the axes of the system's array; None if the estimate has no directions."""

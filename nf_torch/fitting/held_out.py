@@ -33,13 +33,13 @@ class Folds:
     held: Tensor
 
     @classmethod
-    def of(cls, whole: Observation, most: int = FOLDS) -> "Folds":
+    def of(cls, whole: Observation, most: int = FOLDS, seed: int = 0) -> "Folds":
         total, trials, device = whole.num_measurements, len(whole), whole.y.device
         size = max(total // FOLDS, 1)
         wanted = max(ENOUGH_MEASUREMENTS, ENOUGH_VALUES / whole.num_subcarriers)
         count = min(math.ceil(wanted / size), most, total)
         # At random, since every fourth antenna would leave aliases.
-        order = torch.randperm(total, generator=torch.Generator().manual_seed(0), device="cpu").to(device)
+        order = torch.randperm(total, generator=torch.Generator().manual_seed(seed), device="cpu").to(device)
         held = order[: count * size].view(count, size)
         kept = [order[~torch.isin(order, each)].sort().values for each in held]
         operators = [whole.operator.rows(each) for each in kept]

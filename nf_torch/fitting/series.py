@@ -40,6 +40,11 @@ class Series:
         flat = replace(each, y=y, scale=(each.scale > 0).to(scale), noise=noise, mean_power=mean_power)
         return cls(flat, scale, times, ports, changing)
 
+    @classmethod
+    def single(cls, observation: Observation) -> "Series":
+        """Trials of one snapshot, which keep their scale in `flat`."""
+        return cls(observation, torch.ones_like(observation.scale), np.zeros(1), np.zeros(1, np.int64))
+
     def __len__(self) -> int:
         return len(self.scale)
 

@@ -10,13 +10,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.blindness import unseen_part
 from nf_torch.fitting.estimate import Estimate
-from nf_torch.fitting.held_out import Folds, blend_weights, is_predictive
+from nf_torch.fitting.held_out import FOLDS, Folds, blend_weights, is_predictive
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import FAINT_PATH
+from nf_torch.fitting.series import Series
 from nf_torch.tensors import energy, power, safe_divisor, scaled
 from nf_torch.unfolding.isotropic import isotropic_covariance, isotropic_wiener
 from nf_torch.unfolding.problem import Problem
+from nf_torch.unfolding.site.prior import SitePrior
 from nf_torch.unfolding.unrolled import Unrolled
 
 # Up to this number of pilot values, a residual that looks white says little, and faint paths are checked too.
@@ -33,7 +36,7 @@ SEEN_ERROR_SHARE = 0.25
 # Paths are never the whole of a checked channel, so at least this share of what Φ is blind to is missing.
 LEAST_BLIND_ERROR = 0.5
 
-Refit = Callable[[Observation], tuple[Tensor, Tensor]]
+Refit = Callable[[Series], tuple[Tensor, Tensor]]
 """Estimates other pilots as the checked estimate was made. It gives the channel of the paths alone, and the whole."""
 
 
@@ -54,48 +57,84 @@ def is_doubtful(observation: Observation, estimate: Estimate) -> Tensor:
     return faint | (estimate.num_paths == 0) | (estimate.num_paths * VALUES_PER_PATH > observation.num_values)
 
 
-def _without_paths(observation: Observation, stage: Unrolled) -> list[Tensor]:
-    """The candidates at the scale of `observation.y`: the stage's, any isotropic one, and the white one."""
-    problem = Problem.of(observation, observation.y)
-    covariance = isotropic_covariance(observation.system, observation.y.dtype, observation.y.device)
-    isotropic = [] if covariance is None else [isotropic_wiener(problem, covariance)]
-    return [stage.rest(problem, assess=False)[0], *isotropic, problem.wiener_of_white_residual(problem.signal)]
+def unchecked(estimate: Estimate, site: SitePrior | None) -> Estimate:
+    """`estimate` with NaN in the fields that the check sets."""
+    nothing = torch.full((len(estimate.h),), torch.nan, dtype=estimate.h.real.dtype, device=estimate.h.device)
+    axes = 0 if site is None else site.mixture.positions.shape[1]
+    position = nothing.double()[:, None].repeat(1, axes) if axes else None
+    return replace(estimate, held_out_share=nothing, site_position=position)
 
 
-def checked(observation: Observation, estimate: Estimate, has_rest: Tensor, refit: Refit, stage: Unrolled) -> Estimate:
-    """The blend of `estimate` with candidates that believe less, and what the held-out pilots say of it.
+def _without_paths(series: Series, stage: Unrolled, site: SitePrior | None) -> tuple[list[Tensor], Tensor | None]:
+    """The stage's channel, any isotropic one, any of the site's, and the white one; and the site's position."""
+    flat = series.flat
+    problem = Problem.of(flat, flat.y)
+    covariance = isotropic_covariance(flat.system, flat.y.dtype, flat.y.device)
+    candidates = [
+        stage.rest(problem, assess=False)[0] if series.num_snapshots == 1 else stage.over_series(series, flat.y)[0]
+    ]
+    candidates += [] if covariance is None or site is not None else [isotropic_wiener(problem, covariance)]
+    h, position = (None, None) if site is None else site(series)
+    return [*candidates, *([] if h is None else [h]), problem.wiener_of_white_residual(problem.signal)], position
 
-    `has_rest` [trials] marks the estimates with a diffuse rest, and `stage` estimates a channel without paths.
+
+def checked(
+    series: Series, estimate: Estimate, has_rest: Tensor, refit: Refit, stage: Unrolled, site: SitePrior | None
+) -> Estimate:
+    """The blend of `estimate` with candidates that believe other things, and what the held-out pilots say of it.
+
+    `estimate` is that of `series.flat`, and a trial's snapshots share one blend. `has_rest` [trials] marks the
+    estimates with a diffuse rest, and `stage` estimates a channel without paths.
     """
     assert estimate.diffuse_share is not None
-    observation = replace(observation, noise=_noise(observation, estimate))
-    folds = Folds.of(observation)
+    flat = replace(series.flat, noise=_noise(series.flat, estimate))
+    series, folds = replace(series, flat=flat), Folds.of(flat, FOLDS if series.num_snapshots == 1 else 1)
+    kept = replace(series, flat=folds.kept, scale=series.scale.repeat(len(folds.held)))
+
+    def together(values: Tensor) -> Tensor:
+        return series.split(values).transpose(1, 2).flatten(2)
+
     with torch.no_grad():
-        paths, whole = refit(folds.kept)
-        predicted = torch.stack([folds.predicted(each) for each in (whole, *_without_paths(folds.kept, stage))], 1)
-        odds = observation.scale.new_zeros(predicted.shape[:2])
+        paths, whole = refit(kept)
+        predicted = torch.stack(
+            [together(folds.predicted(each)) for each in (whole, *_without_paths(kept, stage, site)[0])], 1
+        )
+        odds, truth = flat.scale.new_zeros(predicted.shape[:2]), together(folds.truth)
         odds[:, 0] = torch.where(has_rest, ODDS_WITH_REST, ODDS_WITHOUT_REST)
         odds[:, 1], odds[:, -1] = ODDS_NO_PATHS, ODDS_WHITE
-        weights = blend_weights(predicted, truth := folds.truth, odds)
-        missed = power(truth - (weights[..., None, None] * predicted).sum(1)).mean(2)
-        supported = is_predictive(folds.predicted(paths), truth)
-    first = scaled(estimate.h, 1 / safe_divisor(observation.scale))
-    candidates = zip([first, *_without_paths(observation, stage)], weights.T, strict=True)
+        if site is not None:
+            odds[:, -2] = site.odds
+        weights = blend_weights(predicted, truth, odds)
+        missed = series.repeated(power(truth - (weights[..., None, None] * predicted).sum(1)).mean(2))
+        supported, weights = (
+            series.repeated(is_predictive(together(folds.predicted(paths)), truth)),
+            series.repeated(weights),
+        )
+    others, position = _without_paths(series, stage, site)
+    candidates = zip([scaled(estimate.h, 1 / safe_divisor(flat.scale)), *others], weights.T, strict=True)
     h = torch.stack([scaled(candidate, weight) for candidate, weight in candidates]).sum(0)
+    changes = {}
+    if site is not None:
+        at_home = series.repeated(is_predictive(predicted[:, -2], truth))
+        if flat.coverage.blindness.any():  # Only the site's prior knows what lies where Φ is blind.
+            h = h + scaled(unseen_part(flat.operator, others[-2] - h), flat.coverage.blindness * at_home)
+        if position is not None:
+            placed = (weights[:, -2] > 0.5) & (~supported | (weights[:, :2].sum(1) < 0.1))
+            changes["site_position"] = position.where(placed[:, None], torch.nan)
     # What the blend leaves of the pilots beyond their noise goes back to the measured rows.
-    left = Problem.of(observation, observation.y - observation.operator.measure(h))
-    h = h + left.wiener_of_white_residual(left.signal)
+    left = Problem.of(flat, flat.y - flat.operator.measure(h))
+    h = h + scaled(left.wiener_of_white_residual(left.signal), 1 - weights[:, -2] * (site is not None))
+    return replace(
+        estimate.with_places_of(supported[:, None]),
+        h=scaled(h, flat.scale),
+        predicted_nmse=_predicted_nmse(flat, estimate, series.pooled(energy(h.detach(), 2)), missed, weights),
+        diffuse_share=1 - weights[:, 0] * (1 - estimate.diffuse_share),
+        held_out_share=_held_out_share(flat, series.repeated(truth), missed),
+        **changes,
+    )
 
-    changes = {
-        "h": scaled(h, observation.scale),
-        "predicted_nmse": blend_nmse(observation, estimate, energy(h.detach(), 2), missed, weights),
-        "diffuse_share": 1 - weights[:, 0] * (1 - estimate.diffuse_share),
-        "held_out_share": held_out_share(observation, truth, missed),
-    }
-    return replace(estimate.with_places_of(supported[:, None]), **changes)
 
-
-def held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> Tensor:
+def _held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> Tensor:
     """[trials]: the share of the held-out signal that the blend predicted. NaN if noise or a blind Φ prevent that."""
     assert observation.noise is not None
     total = power(truth).mean((1, 2))
@@ -103,7 +142,9 @@ def held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> T
     return share.clamp(0, 1).where((total > 3 * observation.noise) & (observation.coverage.blindness < 0.5), torch.nan)
 
 
-def blend_nmse(observation: Observation, estimate: Estimate, size: Tensor, missed: Tensor, weights: Tensor) -> Tensor:
+def _predicted_nmse(
+    observation: Observation, estimate: Estimate, size: Tensor, missed: Tensor, weights: Tensor
+) -> Tensor:
     """[trials], for a blend with the energy `size`, which `missed` [trials, held] this power of each held-out row."""
     assert observation.noise is not None and estimate.predicted_nmse is not None
     noise, count, coverage = observation.noise, observation.system.num_antennas, observation.coverage

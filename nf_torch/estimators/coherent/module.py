@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent.assessment import assessed
 from nf_torch.estimators.coherent.blind_spots import warn_of_blind_mask
-from nf_torch.estimators.coherent.check import checked, is_doubtful
+from nf_torch.estimators.coherent.check import checked, is_doubtful, unchecked
 from nf_torch.estimators.coherent.finder import PathFinder
 from nf_torch.estimators.coherent.free_gains import with_free_gains
 from nf_torch.estimators.coherent.newton import Newton, NewtonLayer
@@ -31,6 +31,7 @@ from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.grids import angle_grid
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import alarm_score, holds_channel, structure_score
+from nf_torch.fitting.series import Series
 from nf_torch.physics.agreement import check_same_band_and_array
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.response import Calibration
@@ -39,6 +40,7 @@ from nf_torch.physics.system import System
 from nf_torch.tensors import energy, power, where_true
 from nf_torch.unfolding.diffuse import DiffuseStage, without_rest
 from nf_torch.unfolding.grid import on_series
+from nf_torch.unfolding.site.prior import SitePrior
 from nf_torch.unfolding.unrolled import Unrolled
 
 
@@ -70,6 +72,7 @@ class CoherentDLOMP(Unfoldable):
         diffuse_layers: The built-in stage's layers of beam gains.
         diffuse_width: The channels of their network, in the unfolded mode.
         held_out: Test the estimate on held-out pilots, and blend it with ones that believe less. It needs `diffuse`.
+        site: The sizes of a site's prior, which a checkpoint gives. That check weighs the prior against the rest.
     """
 
     kind = "dlomp_coherent"
@@ -81,7 +84,7 @@ class CoherentDLOMP(Unfoldable):
         "diffuse_stage",
         "calibration",
     )
-    architecture_names = ("num_layers", "revise", "calibrated", "diffuse", "diffuse_layers", "diffuse_width")
+    architecture_names = ("num_layers", "revise", "calibrated", "diffuse", "diffuse_layers", "diffuse_width", "site")
 
     def __init__(
         self,
@@ -99,6 +102,7 @@ class CoherentDLOMP(Unfoldable):
         diffuse_layers: int = 4,
         diffuse_width: int = 24,
         held_out: bool = True,
+        site: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(system, num_paths, max_paths, mode)
         self.revise, self.calibrated = check_flag("revise", revise), check_flag("calibrated", calibrated)
@@ -115,11 +119,20 @@ class CoherentDLOMP(Unfoldable):
             self.diffuse = check_flag("diffuse", diffuse)
             self.diffuse_stage = DiffuseStage(system, mode == "unfolded", diffuse_layers, diffuse_width)
         self.calibration = Calibration(system.num_antennas) if mode == "unfolded" and calibrated else None
+        self.site_prior = SitePrior(site).requires_grad_(False) if site is not None and mode == "unfolded" else None
+        if self.site_prior is not None and (count := self.site_prior.mixture.sizes["antennas"]) != system.num_antennas:
+            raise InputError(
+                f"The site's prior is for {count} antennas, not {system.num_antennas}; learn one for this array."
+            )
         self.set_up_learning(frozen, initial)
 
     @property
+    def site(self) -> dict[str, Any] | None:
+        return None if self.site_prior is None else self.site_prior.sizes
+
+    @property
     def portable(self) -> bool:
-        return self.diffuse_stage.portable
+        return self.site_prior is None and self.diffuse_stage.portable
 
     def classical(self) -> Self:
         twin = super().classical()
@@ -162,7 +175,9 @@ class CoherentDLOMP(Unfoldable):
             self.calibration is not None and self.calibration.needs_first_estimate(pilots.flat())
         ):
             return super()._over_snapshots(pilots)
-        estimator = OverSnapshots(self.fits, self.diffuse_stage if self.diffuse else None, self.held_out)
+        estimator = OverSnapshots(
+            self.fits, self.diffuse_stage if self.diffuse else None, self.held_out, self.site_prior
+        )
         return on_series(estimator, pilots, self.system, self.screening, self.memory_budget_mb, self.calibration)
 
     def fits(self, observation: Observation, quick: bool = False) -> list[Group]:
@@ -192,19 +207,26 @@ class CoherentDLOMP(Unfoldable):
 
     def _checked(self, observation: Observation, estimate: Estimate, diffuse: Tensor) -> Estimate:
         """Test the estimate on held-out pilots, unless a few strong paths have left white noise."""
-        estimate = replace(estimate, held_out_share=torch.full_like(observation.scale, torch.nan))
+        estimate = unchecked(estimate, self.site_prior)
         if not (self.held_out and self.diffuse) or observation.num_measurements < 2:
             return estimate
         has_rest = torch.zeros_like(observation.scale, dtype=torch.bool).index_fill(0, diffuse, True)
         trials = where_true((has_rest | is_doubtful(observation, estimate)) & (observation.scale > 0))
         if len(trials) == 0:
             return estimate
-        part = checked(observation[trials], estimate[trials], has_rest[trials], self._refit, self.diffuse_stage)
+        part = checked(
+            Series.single(observation[trials]),
+            estimate[trials],
+            has_rest[trials],
+            self._refit,
+            self.diffuse_stage,
+            self.site_prior,
+        )
         return estimate.put(trials, part)
 
-    def _refit(self, observation: Observation) -> tuple[Tensor, Tensor]:
+    def _refit(self, series: Series) -> tuple[Tensor, Tensor]:
         """The channel of the paths alone and the whole one, from a search without the revision."""
-        quick = self._quick(observation)
+        observation, quick = series.flat, self._quick(series.flat)
         paths, diffuse = quick.paths(observation)
         return paths.h, quick.with_rest(observation, paths, diffuse).h
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.estimators.coherent.assessment import assessed
-from nf_torch.estimators.coherent.check import ODDS_NO_PATHS, ODDS_WHITE, ODDS_WITH_REST, blend_nmse, held_out_share
+from nf_torch.estimators.coherent.check import checked, unchecked
 from nf_torch.estimators.coherent.reliability import error_variance
 from nf_torch.estimators.coherent.search.base import most_inverse_distance
 from nf_torch.estimators.pursuit import Group
@@ -15,13 +15,12 @@ from nf_torch.fitting.doppler import shared_fit, with_doppler
 from nf_torch.fitting.estimate import Estimate, join
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.gains import CoherentGains
-from nf_torch.fitting.held_out import Folds, blend_weights, is_predictive
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import holds_channel, noise_behind, structure_score
 from nf_torch.fitting.series import Series
 from nf_torch.fitting.support import Support
 from nf_torch.tensors import energy, power, safe_divisor, scaled, where_true
-from nf_torch.unfolding.problem import SeriesProblem
+from nf_torch.unfolding.site.prior import SitePrior
 from nf_torch.unfolding.unrolled import Unrolled
 
 # Of a path's error on one snapshot, the share that comes from its place and delay. The gain has the rest.
@@ -54,20 +53,24 @@ class OverSnapshots:
         search: Finds the paths of single snapshots, quickly if asked.
         stage: Estimates the rest, if that is wanted.
         held_out: Whether to check the estimate.
+        site: A further candidate in that check.
     """
 
     search: Callable[[Observation, bool], list[Group]]
     stage: Unrolled | None
     held_out: bool
+    site: SitePrior | None
 
     def __call__(self, series: Series) -> Estimate:
         each, _, diffuse = self._estimate(series, quick=False)
-        each = replace(each, held_out_share=torch.full_like(series.flat.scale, torch.nan))
+        each = unchecked(each, self.site)
         # With every antenna measured there is nothing to invent, and the rest returns what the paths miss.
-        due = self.held_out and series.flat.sparsity > 1 and series.flat.num_measurements > 1
+        due = self.held_out and (series.flat.sparsity > 1 or self.site is not None) and series.flat.num_measurements > 1
         if due and self.stage is not None and len(trials := where_true(diffuse)):
             members = series.index(trials).flatten()
-            each = each.put(members, self._checked(series[trials], each[members], self.stage))
+            each = each.put(
+                members, checked(series[trials], each[members], diffuse[trials], self._refit, self.stage, self.site)
+            )
         assert each.gain is not None and each.noise_variance is not None and each.predicted_nmse is not None
         scale, pooled = series.scale.double(), {}
         for name in ("explained", "predicted_nmse", "diffuse_share"):
@@ -115,39 +118,9 @@ class OverSnapshots:
                     support = Support.cat([support, more.support], 1)
                 yield trials[members], shared_fit(part[members], support, bound)
 
-    def _checked(self, series: Series, estimate: Estimate, stage: Unrolled) -> Estimate:
-        """As `check.checked`, with one fold, and one blend for all snapshots of a trial."""
-        assert estimate.noise_variance is not None and estimate.diffuse_share is not None
-        flat = replace(series.flat, noise=estimate.noise_variance.detach().to(series.scale))
-        series, folds = replace(series, flat=flat), Folds.of(flat, most=1)
-
-        def together(values: Tensor) -> Tensor:
-            return series.split(values).transpose(1, 2).flatten(2)
-
-        def without_paths(series: Series) -> list[Tensor]:
-            problem = SeriesProblem.over(series, series.flat.y)
-            return [stage.over_series(series, series.flat.y)[0], problem.wiener_of_white_residual(problem.signal)]
-
-        with torch.no_grad():
-            kept = replace(series, flat=folds.kept)
-            whole, paths, _ = self._estimate(kept, quick=True)
-            predicted = torch.stack([together(folds.predicted(each)) for each in (whole.h, *without_paths(kept))], 1)
-            odds, truth = series.scale.new_tensor([ODDS_WITH_REST, ODDS_NO_PATHS, ODDS_WHITE]), together(folds.truth)
-            weights = blend_weights(predicted, truth, odds.expand(len(series), -1))
-            missed = series.repeated(power(truth - (weights[..., None, None] * predicted).sum(1)).mean(2))
-            supported, weights = (
-                series.repeated(is_predictive(together(folds.predicted(paths)), truth)),
-                series.repeated(weights),
-            )
-        candidates = zip([estimate.h, *without_paths(series)], weights.T, strict=True)
-        h = torch.stack([scaled(candidate, weight) for candidate, weight in candidates]).sum(0)
-        return replace(
-            estimate.with_places_of(supported[:, None]),
-            h=h,
-            predicted_nmse=blend_nmse(flat, estimate, series.pooled(energy(h.detach(), 2)), missed, weights),
-            diffuse_share=1 - weights[:, 0] * (1 - estimate.diffuse_share),
-            held_out_share=held_out_share(flat, series.repeated(truth), missed),
-        )
+    def _refit(self, series: Series) -> tuple[Tensor, Tensor]:
+        whole, paths, _ = self._estimate(series, quick=True)
+        return paths, whole.h
 
 
 def _assessed(series: Series, fit: Fit) -> tuple[Estimate, Tensor]:

@@ -1,0 +1,163 @@
+"""What a site's prior learns from and is judged on: true channels, or pilots alone."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nf_torch.errors import InputError
+from nf_torch.estimators.baselines.gmm import series_of
+from nf_torch.estimators.baselines.mixture_fit import unit_channels
+from nf_torch.evaluation.sources import Source
+from nf_torch.files.dataset import DataFile
+from nf_torch.fitting.held_out import Folds
+from nf_torch.fitting.series import Series
+from nf_torch.physics.analog import BeamCodebook, Subarrays, has_lattice
+from nf_torch.physics.architectures import FullArray, Hybrid, RandomSelection
+from nf_torch.physics.front_end import FrontEnd
+from nf_torch.physics.pilots import Pilots, unmeasured
+from nf_torch.physics.system import System
+from nf_torch.tensors import energy, scaled, where_true
+from nf_torch.unfolding.denoisers.angle_delay import in_order
+
+# The most numbers of all channels that are held in memory, and the fewest trials to learn from.
+MOST_NUMBERS, FEWEST_TRIALS = 2**25, 10
+VALIDATION_SHARE = 0.15
+DRAWN_AT_ONCE = 256
+# The share of the training steps behind the run's own front end.
+OWN_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Task:
+    """Pilots to estimate from, and what the estimate is judged on: the channel, or else held-out pilots."""
+
+    series: Series
+    truth: Tensor
+    folds: Folds | None = None
+
+    def errors(self, h: Tensor) -> Tensor:
+        """[trials]: the relative squared error of `h` [trials × snapshots, subcarriers, antennas]."""
+        error = (h if self.folds is None else self.folds.predicted(h)) - self.truth
+        return energy(self.series.split(error), 3) / energy(self.series.split(self.truth), 3)
+
+
+@dataclass(frozen=True)
+class SiteData:
+    """The trials of a site, of which the first `held` validate.
+
+    Attributes:
+        h: The true channels, as the system lists the antennas; or None, and `pilots` has the site's own.
+        positions: [trials, 2 or 3], if a file has them.
+    """
+
+    system: System
+    h: Tensor | None
+    pilots: Pilots | None
+    positions: Tensor | None
+    front_end: FrontEnd
+    held: int
+    seed: int
+
+    @classmethod
+    def of(cls, source: Source, trials: int, validation_trials: int) -> "SiteData":
+        """Up to `trials` of a file, in a random order; or that many from a scenario's training stream."""
+        system, origin = source.system, source.origin
+        trials = min(
+            trials, max(MOST_NUMBERS // (len(system.times) * system.num_subcarriers * system.num_antennas), 32)
+        )
+        front_end = source.front_end or FullArray(system)
+        if not isinstance(origin, DataFile):
+            held = min(validation_trials, max(int(VALIDATION_SHARE * trials), 2))
+            streams = [(replace(source, stream="validation"), held), (replace(source, stream="training"), trials)]
+            parts = [
+                each.trials(start, min(start + DRAWN_AT_ONCE, count)).h
+                for each, count in streams
+                for start in range(0, count, DRAWN_AT_ONCE)
+            ]
+            return cls(
+                system,
+                torch.cat([each for each in parts if each is not None]),
+                None,
+                None,
+                front_end,
+                held,
+                source.seed,
+            )
+        count = min(trials, len(origin))
+        h, pilots = (
+            (origin.channels(0, count).nan_to_num(0, 0, 0), None)
+            if origin.has_channels
+            else (None, origin.pilots(0, count))
+        )
+        pilots = None if pilots is None else pilots.with_y(pilots.y.nan_to_num(0, 0, 0))
+        present = where_true(~unmeasured(h if pilots is None else pilots.y))  # type: ignore[arg-type]
+        if len(present) < FEWEST_TRIALS:
+            raise InputError(f"{origin.path.name} has {len(present)} trials with data; give at least {FEWEST_TRIALS}.")
+        order = present[torch.randperm(len(present), generator=torch.Generator().manual_seed(source.seed % 2**63))]
+        positions = None if origin.position is None else origin.position[order].double()
+        held = min(validation_trials, max(int(VALIDATION_SHARE * len(order)), 2))
+        return cls(
+            system,
+            None if h is None else h[order],
+            None if pilots is None else pilots[order],
+            positions,
+            front_end,
+            held,
+            source.seed,
+        )
+
+    def __len__(self) -> int:
+        return len(self.pilots if self.h is None else self.h)  # type: ignore[arg-type]
+
+    def channels(self, trials: slice) -> Tensor:
+        """[trials, snapshots, subcarriers, antennas] at unit power, with a line's antennas in order."""
+        assert self.h is not None
+        h = in_order(self.system, self.h[trials])
+        return unit_channels(h.view(len(h), -1, *h.shape[-2:]))
+
+    @cached_property
+    def other_front_ends(self) -> list[FrontEnd]:
+        """One checkpoint serves all front ends, so training also sees these. All trials of a step share their Φ."""
+        system, count = self.system, self.system.num_antennas
+        drawn = [(RandomSelection, 2), (RandomSelection, 2), (RandomSelection, 4), (Hybrid, 2)]
+        kinds: list[FrontEnd] = [
+            kind(system, max(count // part, 1), per_trial=False, in_time=False) for kind, part in drawn
+        ]
+        analog: list[FrontEnd] = (
+            [Subarrays(system), BeamCodebook(system, selection="random", per_trial=False)]
+            if has_lattice(system) and count >= 16
+            else []
+        )
+        return [*kinds, FullArray(system), *analog]
+
+    def task(self, trials: Tensor, front_end: FrontEnd, snr_db: float | Tensor, seed: int, stream: str) -> Task:
+        """For pilots alone, the front end and the SNR are the file's, and `seed` picks what is held out."""
+        if self.pilots is not None:
+            whole = series_of(self.system, self.pilots[trials])
+            folds = Folds.of(whole.flat, most=1, seed=seed)
+            return Task(replace(whole, flat=folds.kept), folds.truth, folds)
+        assert self.h is not None
+        with torch.no_grad():
+            series = series_of(self.system, front_end.observe(self.h[trials], snr_db, seed, stream=stream))
+        truth = in_order(self.system, scaled(self.h[trials], 1 / series.scale))
+        return Task(series, truth.reshape(-1, *truth.shape[-2:]))
+
+    def training_task(self, step: int, size: int, snr_db: tuple[float, float]) -> Task:
+        generator = np.random.default_rng([self.seed, step])
+        trials = torch.tensor(generator.integers(self.held, len(self), size))
+        others = self.other_front_ends
+        front_end = self.front_end if generator.random() < OWN_SHARE else others[generator.integers(len(others))]
+        snrs = torch.tensor(generator.uniform(*snr_db, size))
+        return self.task(trials, front_end, snrs, int(generator.integers(2**62)), "training")
+
+    def validation_tasks(self, snrs_db: list[float], size: int) -> list[Task]:
+        """Behind the run's front end and behind half of the antennas, in parts of at most `size` trials."""
+        cases = [(front_end, snr) for snr in snrs_db for front_end in (self.front_end, self.other_front_ends[0])]
+        return [
+            self.task(trials, front_end, snr, self.seed + index, "validation")
+            for index, (front_end, snr) in enumerate(cases[: 2 if self.h is None else None])
+            for trials in torch.arange(self.held).tensor_split(-(-self.held // size))
+        ]

@@ -1,0 +1,1 @@
+"""What is learned of one site: a mixture of Gaussians, and a network that reads a spectrum off the pilots."""

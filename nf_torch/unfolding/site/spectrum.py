@@ -1,0 +1,154 @@
+"""Unrolled sparse Bayesian learning: a network sets the prior power of each beam, and a Wiener filter does the rest."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from nf_torch.fitting.series import Series
+from nf_torch.physics.system import System
+from nf_torch.tensors import RIDGE, constant, power, safe_divisor
+from nf_torch.unfolding.problem import SeriesProblem
+from nf_torch.unfolding.site.mixture import Rows
+
+LAYERS, WIDTH, KERNEL, DILATIONS = 2, 16, 5, (1, 2, 4, 8)
+FEATURES, EMBEDDING = 9, 2
+# The most rows that get a spectrum of their own, and the most multiplications that their Gram matrices may take.
+MOST_ROWS, MOST_WORK = 16, 2**26
+# The classical step on a beam's log power, as a factor on the log of its evidence.
+STEP = 0.6
+
+
+@constant
+def beam_matrix(system: System, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """[rows, beams, antennas]: the plane waves of twice oversampled beams, with a mean power of 1 per antenna."""
+    spectrum = system.array.beams(2).analyse(torch.eye(system.num_antennas, dtype=torch.complex128))
+    return (spectrum.conj().movedim(0, -1) * system.num_antennas**0.5).to(device, dtype).contiguous()
+
+
+def _around(values: Tensor, dim: int) -> Tensor:
+    return (values.roll(1, dim) + values.roll(-1, dim)) / 2
+
+
+class SpectrumNetwork(nn.Module):
+    r"""For each row y of the pilots, with K = Φ B diag(γ) Bᴴ Φᴴ + σ², a layer reads the evidence for each beam b,
+
+        e = |bᴴ Φᴴ K⁻¹ y|² / q,   q = bᴴ Φᴴ K⁻¹ Φ b,
+
+    and a circular convolutional network that also knows the beam's direction corrects log γ. The estimate is
+    B diag(γ) Bᴴ Φᴴ K⁻¹ y.
+
+    Attributes:
+        log_power: [rows, beams], the first log γ: the site's power over directions.
+    """
+
+    def __init__(self, rows: int, beams: int) -> None:
+        super().__init__()
+        generator = torch.Generator().manual_seed(0)
+
+        def weights(inputs: int) -> Tensor:
+            return torch.randn(WIDTH, inputs, 1, KERNEL, generator=generator) / math.sqrt(inputs * KERNEL)
+
+        self.log_power, self.embedding = (
+            nn.Parameter(torch.zeros(rows, beams)),
+            nn.Parameter(torch.zeros(EMBEDDING, rows, beams)),
+        )
+        inputs = (FEATURES + EMBEDDING, *[WIDTH] * (len(DILATIONS) - 1))
+        self.kernels = nn.ParameterList(torch.stack([weights(count) for _ in range(LAYERS)]) for count in inputs)
+        self.biases = nn.Parameter(torch.zeros(LAYERS, len(DILATIONS), WIDTH))
+        self.writing = nn.Parameter(torch.zeros(LAYERS, WIDTH + FEATURES))
+
+    def _correction(self, features: Tensor, layer: int) -> Tensor:
+        """From [batch, own rows, rows, beams, features] to the same without the last axis."""
+        embedding = self.embedding.to(features).movedim(0, -1).expand(*features.shape[:-1], -1)
+        hidden = torch.cat([features, embedding], -1).flatten(0, 2)[:, None].permute(0, 3, 1, 2)
+        length = hidden.shape[3]
+        for index, (kernel, dilation) in enumerate(zip(self.kernels, DILATIONS, strict=True)):
+            reach = dilation * (KERNEL // 2)
+            wrapped = hidden[..., torch.arange(-reach, length + reach, device=hidden.device) % length]
+            new = F.silu(
+                F.conv2d(
+                    wrapped, kernel[layer].to(hidden), self.biases[layer, index].to(hidden), dilation=(1, dilation)
+                )
+            )
+            hidden = hidden + new if index else new
+        hidden = hidden[:, :, 0].mT.reshape(*features.shape[:-1], -1)
+        return torch.cat([hidden, features], -1) @ self.writing[layer].to(features)
+
+    def forward(self, series: Series) -> Tensor:
+        """The channel [trials × snapshots, subcarriers, antennas]."""
+        rows, own = _rows(series, self.log_power.numel())
+        problem, cells, shape = rows.problem, rows.cells, self.log_power.shape
+        waves = beam_matrix(problem.system, cells.dtype, cells.device).flatten(0, 1)
+        operator, noise = problem.observation.operator[rows.first], problem.noise[rows.first]
+        measured = operator.measure(waves.expand(operator.num_trials, -1, -1))[:, None]  # [batch, 1, beams, P]
+        total = power(cells[:, :own]).mean(2, keepdim=True)
+        signal = torch.maximum(total - noise, 0.5 * noise / cells.shape[2] ** 0.5)
+        noise = noise + 30 * RIDGE[noise.dtype] * signal
+        identity, seen = torch.eye(cells.shape[2], dtype=noise.dtype, device=noise.device), power(measured).mean(3)
+        first = self.log_power.to(noise).flatten()
+        unit = signal / safe_divisor((first.exp() * seen).sum(2, keepdim=True))
+        log_power = first.expand(*signal.shape[:2], -1)
+        for layer in range(LAYERS + 1):
+            prior = unit * log_power.exp()
+            root = torch.linalg.cholesky_ex(
+                (measured * prior[..., None]).mT @ measured.conj() + noise[..., None] * identity
+            ).L
+            if layer == LAYERS:
+                break
+            with torch.no_grad():
+                white = torch.linalg.solve_triangular(root, measured.mT.expand(*root.shape[:2], -1, -1), upper=False)
+                given = torch.linalg.solve_triangular(root, cells[:, :own, :, None], upper=False)
+                precision = power(white).sum(2).clamp_min(torch.finfo(noise.dtype).tiny ** 0.5)
+                evidence = (power(white.mH @ given)[..., 0] / precision).unflatten(2, shape)
+                features = _features(
+                    evidence,
+                    (precision * prior).unflatten(2, shape),
+                    log_power.unflatten(2, shape),
+                    signal / noise,
+                    1 / problem.observation.sparsity,
+                )
+            step = STEP * (0.02 + (evidence + 2 * _around(evidence, 3)) / 3).log() + self._correction(features, layer)
+            log_power = (log_power + step.flatten(2)).clamp(-20, 12)
+        solved = torch.cholesky_solve(cells[:, :own, :, None], root)
+        spectra = (measured.conj() @ solved)[..., 0] * prior
+        if own < cells.shape[1]:  # Weaker rows share the spectrum of the last that has its own, at their own power.
+            share = ((power(cells[:, own:]).mean(2, keepdim=True) - problem.noise[rows.first]) / signal[:, -1:]).clamp(
+                0, 1
+            )
+            rest = (measured[:, 0].conj() @ torch.cholesky_solve(cells[:, own:].mT, root[:, -1])).mT * prior[:, -1:]
+            snr = signal[:, -1:] / noise[:, -1:]
+            spectra = torch.cat([spectra, rest * (share * (1 + snr) / (1 + share * snr))], 1)
+        return rows.restored(spectra @ waves)
+
+
+def _features(evidence: Tensor, snr: Tensor, log_power: Tensor, row_snr: Tensor, measured_share: float) -> Tensor:
+    """[batch, own rows, rows, beams, FEATURES]. `snr` is each beam's γ q, and `row_snr` [batch, own rows, 1]."""
+    weights = (row_snr / (1 + row_snr))[..., None]
+    pooled = (evidence * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+    row_snr = row_snr.log().clamp(-4, 9)[..., None] / 3
+    logs = [(each + 0.1).log() / 2 for each in (evidence, pooled, _around(evidence, 2))]
+    others = [
+        (snr + 1e-3).log() / 3 + 1,
+        log_power / 3,
+        row_snr,
+        _around(row_snr, 1),
+        evidence.new_tensor(2 * measured_share - 1),
+    ]
+    return torch.stack(torch.broadcast_tensors(*logs, (_around(evidence, 1) + 0.1).log() / 2, *others), -1)
+
+
+def _rows(series: Series, beams: int) -> tuple[Rows, int]:
+    """The rows, and how many get their own spectrum: a few Fourier cells, or else the first principal components."""
+    problem, count = SeriesProblem.over(series, series.flat.y), 1 if series.changing else series.num_snapshots
+    y = problem.signal.unflatten(0, (-1, count))
+    own = max(1, min(MOST_ROWS, MOST_WORK // (beams * y.shape[3] ** 2)))
+    if y.shape[1] * y.shape[2] <= own:
+        turns = [torch.fft.fft(torch.eye(n, dtype=y.dtype, device=y.device), norm="ortho")[None] for n in y.shape[1:3]]
+    else:
+        samples = (y.flatten(2), y.transpose(1, 2).flatten(2))
+        turns = [torch.linalg.eigh((each @ each.mH).detach()).eigenvectors.flip(2) for each in samples]
+    rows = Rows(problem, y, problem.noise, *turns)
+    cells = rows.turned(problem.signal)
+    return Rows(problem, cells, problem.noise, *turns), min(own, cells.shape[1])
