@@ -145,7 +145,7 @@ def first_fill(pilots: Pilots, missing: Tensor) -> tuple[Tensor, Tensor]:
             distance = np.abs(system.offsets - system.offsets[block].mean())
             distance[block] = 0
             near = np.flatnonzero(used)[distance[used].argsort(kind="stable")[:SOURCES]]
-            offsets, own = system.offsets[near], np.isin(near, block)
+            offsets, own = system.offsets[near], np.flatnonzero(np.isin(near, block)).tolist()
             count = min(int(OVERSAMPLING * np.ptp(offsets) * (window[1] - window[0])) + 2, 4 * OVERSAMPLING * SOURCES)
             atoms = tones(offsets, torch.linspace(*window, count, dtype=torch.float64, device=y.device)).T
             mean, variance = tap_posterior(columns[trial, near].to(atoms), atoms)
