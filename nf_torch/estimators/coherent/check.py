@@ -82,17 +82,20 @@ def checked(observation: Observation, estimate: Estimate, has_rest: Tensor, refi
     first = scaled(estimate.h, 1 / safe_divisor(observation.scale))
     candidates = zip([first, *_without_paths(observation, stage)], weights.T, strict=True)
     h = torch.stack([scaled(candidate, weight) for candidate, weight in candidates]).sum(0)
+    # What the blend leaves of the pilots beyond their noise goes back to the measured rows.
+    left = Problem.of(observation, observation.y - observation.operator.measure(h))
+    h = h + left.wiener_of_white_residual(left.signal)
 
     changes = {
         "h": scaled(h, observation.scale),
-        "predicted_nmse": _predicted_nmse(observation, estimate, energy(h.detach(), 2), missed, weights),
+        "predicted_nmse": blend_nmse(observation, estimate, energy(h.detach(), 2), missed, weights),
         "diffuse_share": 1 - weights[:, 0] * (1 - estimate.diffuse_share),
-        "held_out_share": _held_out_share(observation, truth, missed),
+        "held_out_share": held_out_share(observation, truth, missed),
     }
     return replace(estimate.with_places_of(supported[:, None]), **changes)
 
 
-def _held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> Tensor:
+def held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> Tensor:
     """[trials]: the share of the held-out signal that the blend predicted. NaN if noise or a blind Φ prevent that."""
     assert observation.noise is not None
     total = power(truth).mean((1, 2))
@@ -100,9 +103,7 @@ def _held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> 
     return share.clamp(0, 1).where((total > 3 * observation.noise) & (observation.coverage.blindness < 0.5), torch.nan)
 
 
-def _predicted_nmse(
-    observation: Observation, estimate: Estimate, size: Tensor, missed: Tensor, weights: Tensor
-) -> Tensor:
+def blend_nmse(observation: Observation, estimate: Estimate, size: Tensor, missed: Tensor, weights: Tensor) -> Tensor:
     """[trials], for a blend with the energy `size`, which `missed` [trials, held] this power of each held-out row."""
     assert observation.noise is not None and estimate.predicted_nmse is not None
     noise, count, coverage = observation.noise, observation.system.num_antennas, observation.coverage

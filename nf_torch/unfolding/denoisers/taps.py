@@ -16,6 +16,7 @@ from torch import Tensor
 from nf_torch.fitting.delays import delay_grid
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import POOLS, pooled_power, tap_scores, tapered_taps
+from nf_torch.physics.system import System
 from nf_torch.tensors import energy, safe_divisor
 from nf_torch.unfolding.denoisers.focus import best_chirps
 from nf_torch.unfolding.problem import Problem
@@ -52,11 +53,9 @@ class Taps:
     @classmethod
     def of(cls, observation: Observation, residual: Tensor, noise: Tensor) -> "Taps":
         """The taps of `residual` [trials, subcarriers, measurements], whose noise variance is `noise` [trials]."""
-        grid = delay_grid(observation.system, OVERSAMPLING, noise.dtype, noise.device)
-        count, device = grid.count, noise.device
-        tones = grid.tone(grid.first + grid.step * torch.arange(count, dtype=noise.dtype, device=device)).T
-        profile = grid.windowed(energy(tapered_taps(observation, residual.detach(), OVERSAMPLING)))
-        analysis = grid.windowed(_analysis(tones, profile).mT).mT
+        profile = energy(tapered_taps(observation, residual.detach(), OVERSAMPLING))
+        tones, analysis = tap_analysis(observation.system, profile)
+        count, device = tones.shape[1], noise.device
         signal, variance = analysis @ residual, energy(analysis) * noise[:, None]
         with torch.no_grad():
             runs = pooled_power(observation, signal, POOLS[0]) / safe_divisor(variance)[..., None]
@@ -93,14 +92,17 @@ class Taps:
         return empty.index_copy_(0, self.trial * slots + self.slot, active).unflatten(0, (trials, slots))
 
 
-def _analysis(tones: Tensor, profile: Tensor) -> Tensor:
-    """A, [trials, delays, subcarriers], from F [subcarriers, delays] and p [trials, delays]."""
+def tap_analysis(system: System, profile: Tensor) -> tuple[Tensor, Tensor]:
+    """F [subcarriers, delays] and A [trials, delays, subcarriers], for the power delay `profile` p [trials, delays]."""
+    grid = delay_grid(system, OVERSAMPLING, profile.dtype, profile.device)
+    tones = grid.tone(grid.first + grid.step * torch.arange(grid.count, dtype=profile.dtype, device=profile.device)).T
+    profile = grid.windowed(profile)
     profile = (profile / safe_divisor(profile.amax(1, keepdim=True))).clamp_min(LEAST_POWER)
     exact = tones.to(torch.complex128)
     weighted = exact * profile[:, None]
     # Subcarriers that lie closer than the delays can resolve would make it singular.
     ridge = 1e-3 * profile.amin(1)[:, None, None] * torch.eye(len(tones), dtype=torch.float64, device=tones.device)
-    return torch.linalg.solve_ex(weighted @ exact.mH + ridge, weighted).result.mH.to(tones)
+    return tones, grid.windowed(torch.linalg.solve_ex(weighted @ exact.mH + ridge, weighted).result.conj().to(tones)).mT
 
 
 @dataclass(frozen=True)
