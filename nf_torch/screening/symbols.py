@@ -1,5 +1,7 @@
 """From pilots as they were received to plain pilots of each user, with the symbols divided out."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,22 +20,26 @@ def per_user(pilots: Pilots) -> Pilots:
     """Plain pilots of trials × users, with the users running fastest, and zeros where a user sent nothing.
 
     A user gets z = (y - Σ over the others of x ĥ) / x, where ĥ is a joint Wiener estimate of all that share its cells.
-    Pilots without `pilot_symbols` are returned as they are.
+    If all users share cells, the system gets their `delay_window`. Pilots without `pilot_symbols` stay as they are.
     """
     if (symbols := pilots.pilot_symbols) is None:
         return pilots
-    system = pilots.front_end.system
+    front_end, system = pilots.front_end, pilots.front_end.system
     y = pilots.y if system.snapshot_axis else pilots.y[:, None]
     sent, powers, finite = symbols != 0, power(symbols), y.isfinite()
     known = y.masked_fill(~finite, 0)
     z = known[:, None] * (symbols.conj() / safe_divisor(powers))[..., None]
     noise_gain = sent / safe_divisor(powers.detach().double())
     if (sent.sum(0) > 1).any() or any(_is_uneven(each) for each in powers):
-        for sharing in sharings(symbols.detach().resolve_conj().cpu().numpy(), system):
+        groups = list(sharings(symbols.detach().resolve_conj().cpu().numpy(), system))
+        for sharing in groups:
             _separate(pilots, known, sharing, z, noise_gain)
+        if all(len(sharing.users) > 1 for sharing in groups):  # Beyond its window lie the remains of other users.
+            window = min(each.window[0] for each in groups), max(each.window[1] for each in groups)
+            front_end = front_end.on(replace(system, delay_window=window))
     z = z.masked_fill(~finite[:, None] & sent[..., None], torch.nan).flatten(0, 1)
 
-    plain = Pilots(pilots.y, pilots.front_end, pilots.noise_variance, colour=pilots.colour)
+    plain = Pilots(pilots.y, front_end, pilots.noise_variance, colour=pilots.colour)
     if len(symbols) > 1:
         plain = plain[torch.arange(len(y), device=y.device).repeat_interleave(len(symbols))]
     noise = plain.noise_variance
