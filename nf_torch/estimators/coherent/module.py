@@ -211,7 +211,8 @@ class CoherentDLOMP(Unfoldable):
         if not (self.held_out and self.diffuse) or observation.num_measurements < 2:
             return estimate
         has_rest = torch.zeros_like(observation.scale, dtype=torch.bool).index_fill(0, diffuse, True)
-        trials = where_true((has_rest | is_doubtful(observation, estimate)) & (observation.scale > 0))
+        due = has_rest | is_doubtful(observation, estimate) | (self.site_prior is not None)
+        trials = where_true(due & (observation.scale > 0))
         if len(trials) == 0:
             return estimate
         part = checked(

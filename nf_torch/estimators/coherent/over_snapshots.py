@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.estimators.coherent.assessment import assessed
-from nf_torch.estimators.coherent.check import checked, unchecked
+from nf_torch.estimators.coherent.check import checked, is_doubtful, unchecked
 from nf_torch.estimators.coherent.reliability import error_variance
 from nf_torch.estimators.coherent.search.base import most_inverse_distance
 from nf_torch.estimators.pursuit import Group
@@ -64,9 +64,10 @@ class OverSnapshots:
     def __call__(self, series: Series) -> Estimate:
         each, _, diffuse = self._estimate(series, quick=False)
         each = unchecked(each, self.site)
-        # With every antenna measured there is nothing to invent, and the rest returns what the paths miss.
-        due = self.held_out and (series.flat.sparsity > 1 or self.site is not None) and series.flat.num_measurements > 1
-        if due and self.stage is not None and len(trials := where_true(diffuse)):
+        # With every antenna measured there is nothing to invent, so a rest alone is no reason for the check.
+        due = diffuse & (series.flat.sparsity > 1) | series.split(is_doubtful(series.flat, each)).any(1)
+        due = (due | (self.site is not None)) & (series.scale > 0) & (series.flat.num_measurements > 1)
+        if self.held_out and self.stage is not None and len(trials := where_true(due)):
             members = series.index(trials).flatten()
             each = each.put(
                 members, checked(series[trials], each[members], diffuse[trials], self._refit, self.stage, self.site)
