@@ -1,6 +1,8 @@
 """Near-field channel estimation for very large antenna arrays. `__all__` is the public surface."""
 
 from nf_torch.channels.clusters import Clustered
+from nf_torch.channels.laws.cdl import CDL
+from nf_torch.channels.laws.laplacian import LaplacianClusters
 from nf_torch.channels.partly_visible import PartlyVisible
 from nf_torch.channels.paths import Channels, Paths
 from nf_torch.channels.points import Scenario
@@ -37,6 +39,7 @@ from nf_torch.version import VERSION
 __version__ = VERSION
 
 __all__ = [
+    "CDL",
     "CNN",
     "DLOMP",
     "LMMSE",
@@ -54,6 +57,7 @@ __all__ = [
     "Hybrid",
     "InputError",
     "InputWarning",
+    "LaplacianClusters",
     "LearnedCombiner",
     "LeastSquares",
     "PartlyVisible",

@@ -1,0 +1,1 @@
+"""The channel laws on which learned estimators were published; see docs/benchmarks.md."""
