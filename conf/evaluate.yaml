@@ -29,7 +29,7 @@ estimates: {}        # Files of estimates to score beside ours, as {name: path}.
 export: null         # npz, mat or h5: also write the trials as a data file.
 save_estimates: null # mat or h5, beside the .npz estimates of a file's pilots. null: mat for a .mat file.
 
-task: compare        # or speed; or correlation, coherence, recovery: the paper's theory.
+task: compare        # or speed; or link, through experiment=link; or correlation, coherence, recovery: the paper's theory.
 studies: []          # Experiments to run in turn, each in its own folder.
 sweep:               # Repeat the run for each value of any key.
   key: null
@@ -74,6 +74,7 @@ hydra:
         screening.detect=false Keep zero and leaking pilots; 'screening.subcarriers=[0,32]' names what to leave out
         checkpoint=FILE        Weights that train.py wrote. Default: the shipped ones
         experiment=paper       A named set-up: paper, beyond_paper, speed, scale, or one of their studies
+        experiment=link        Block errors on Sionna's uplink; link.speed=30. link_bench is Sionna Bench's set-up
         export=mat             Also write the trials; +estimates.NAME=FILE scores another program's estimates
         pictures=3             Draw the first 3 trials as trial_<index>.png, at the SNR nearest 10 dB. Default: 1
         output_dir=DIR         Where everything goes. A stopped run in it resumes; redraw=DIR only plots

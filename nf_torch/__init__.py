@@ -18,6 +18,7 @@ from nf_torch.evaluation.metrics import nmse, nmse_db
 from nf_torch.evaluation.pictures.call import draw_estimate
 from nf_torch.files.checkpoint import load_checkpoint
 from nf_torch.fitting.estimate import Estimate
+from nf_torch.interop.sionna_estimator import SionnaEstimator
 from nf_torch.physics.analog import BeamCodebook, Subarrays
 from nf_torch.physics.architectures import FullArray, Hybrid, RandomSelection, TwoSubarrays
 from nf_torch.physics.front_end import FrontEnd
@@ -65,6 +66,7 @@ __all__ = [
     "Scenario",
     "Screening",
     "ScreeningWarning",
+    "SionnaEstimator",
     "SoftThreshold",
     "Subarrays",
     "SubspaceGains",

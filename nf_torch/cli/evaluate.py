@@ -15,6 +15,7 @@ from nf_torch.cli.tasks import build_steps
 from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import InputWarning, check_count, check_flag
 from nf_torch.estimators.coherent import CoherentDLOMP
+from nf_torch.evaluation.link import target_notes
 from nf_torch.evaluation.pictures.run import draw_pictures, picture_paths
 from nf_torch.evaluation.processes import Processes, joined
 from nf_torch.evaluation.sources import Source
@@ -95,15 +96,10 @@ class Evaluation:
         results, points = self._start(config, folder), sum(len(step.snrs) for step in steps)
         files = picture_paths(folder, min(pictures, steps[0].trials) if config["task"] == "compare" else 0)
         undrawn = {index: path for index, path in files.items() if not (results.complete and path.exists())}
-        report.describe(source)
-        if source.front_end is None and composer.sets("snr_db", "front_end", "noise_at"):
-            report.say(
-                "note: The file has pilots, so snr_db and front_end do nothing; data.keys.y=none simulates new ones."
-            )
-        if (config["trials"] or 0) > source.num_trials:
-            report.say(f"note: The file has only {source.num_trials} of the {config['trials']} trials.")
-        if isinstance(source.origin, DataSet) and self.processes.is_first:
-            _check_fit(config, source, source.origin)
+        if isinstance(source, Source):
+            self._introduce(composer, config, source)
+        else:
+            report.say(source.summary)
         if results.finished:
             report.say(f"Resuming: {len(results.finished)} of {points} points are done (overwrite=true starts anew).")
 
@@ -121,6 +117,7 @@ class Evaluation:
                 report.results(results)
             report.say(f"Stopped after {len(results.finished)} of {points} points; the same output_dir resumes.")
             raise
+        results.extend(Outcome(notes=target_notes(results.rows, config["sweep"]["key"])), {})
         if self.processes.is_first:
             results.save(folder)
             report.results(results)
@@ -133,6 +130,19 @@ class Evaluation:
                 report.say(f"A picture of the first estimate is in {files[0]}")
             report.say(f"Results, plots and TensorBoard events are in {folder}")
         return results
+
+    def _introduce(self, composer: Composer, config: Config, source: Source) -> None:
+        """Say what is about to run, and what does not fit."""
+        report = self.report
+        report.describe(source)
+        if source.front_end is None and composer.sets("snr_db", "front_end", "noise_at"):
+            report.say(
+                "note: The file has pilots, so snr_db and front_end do nothing; data.keys.y=none simulates new ones."
+            )
+        if (config["trials"] or 0) > source.num_trials:
+            report.say(f"note: The file has only {source.num_trials} of the {config['trials']} trials.")
+        if isinstance(source.origin, DataSet) and self.processes.is_first:
+            _check_fit(config, source, source.origin)
 
     def _draw(self, results: Results, folder: Path) -> None:
         from nf_torch.evaluation.plots import draw_plots  # Slow to import; the first output should not wait.

@@ -9,6 +9,7 @@ from typing import Any
 from nf_torch.cli.build import build_snrs, build_source
 from nf_torch.cli.config import Composer, Config, as_list
 from nf_torch.cli.contenders import build_contenders
+from nf_torch.cli.link import link_step
 from nf_torch.errors import InputError, check_choice, check_flag, check_positive
 from nf_torch.evaluation.analyses import Coherence, Correlation, Recovery
 from nf_torch.evaluation.extras import EXTRAS
@@ -18,6 +19,9 @@ from nf_torch.evaluation.sources import Source
 from nf_torch.evaluation.speed import Speed
 from nf_torch.evaluation.sweep import Step, Task
 from nf_torch.files.arrays import FORMATS
+from nf_torch.interop.sionna_uplink import UplinkSettings
+
+Origin = Source | UplinkSettings
 
 TASKS: dict[str, Callable[[Comparison], Task]] = {
     "compare": lambda comparison: comparison,
@@ -49,10 +53,12 @@ def _task(config: Config, source: Source, folder: Path, processes: Processes) ->
         bounds=check_flag("bounds", config["bounds"]),
         extras=[check_choice("an entry of extras", name, EXTRAS) for name in as_list(config["extras"])],
     )
-    return TASKS[check_choice("task", config["task"], TASKS)](comparison)
+    return TASKS[check_choice("task", config["task"], [*TASKS, "link"])](comparison)
 
 
-def _step(config: Config, labels: dict[str, Any], folder: Path, processes: Processes) -> tuple[Step, Source]:
+def _step(config: Config, labels: dict[str, Any], folder: Path, processes: Processes) -> tuple[Step, Origin]:
+    if config["task"] == "link":
+        return link_step(config, labels)
     source = build_source(config)
     snrs: Sequence[float | None] = build_snrs("snr_db", config["snr_db"])
     if source.front_end is None:
@@ -66,7 +72,7 @@ def _step(config: Config, labels: dict[str, Any], folder: Path, processes: Proce
     return Step(labels, snrs, source.num_trials, build), source
 
 
-def build_steps(composer: Composer, config: Config, folder: Path, processes: Processes) -> tuple[list[Step], Source]:
+def build_steps(composer: Composer, config: Config, folder: Path, processes: Processes) -> tuple[list[Step], Origin]:
     """One step for each swept value, and the first one's source."""
     key, values = config["sweep"]["key"], as_list(config["sweep"]["values"])
     if key is None and not values:

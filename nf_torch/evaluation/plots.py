@@ -33,6 +33,8 @@ AXES: dict[str, tuple[str, float, str]] = {
     "system.antenna_spacing": ("Antenna spacing (mm)", 1e3, "linear"),
     "front_end.num_measurements": ("Pilot measurements $P$", 1, "linear"),
     "estimator.num_layers": ("Dictionary updates $K$", 1, "linear"),
+    "bler": ("Block error rate", 1, "log"),
+    "link.speed": ("Speed (m/s)", 1, "linear"),
     "sum_rate": ("Sum rate (bit/s/Hz)", 1, "linear"),
     "epsilon_w": (r"Correlation of neighbouring angles $\epsilon_W$", 1, "linear"),
     "epsilon_d": (r"Correlation of neighbouring distances $\epsilon_D$", 1, "linear"),

@@ -21,6 +21,7 @@ KNOWN = {
     "omp_farfield": ("Far-field OMP", "#8c564b", "v"),
     "ls": ("Least squares", "#999999", "<"),
     "lmmse": ("LMMSE", "#003c30", ">"),
+    "lmmse_joint": ("LMMSE, joint", "#35978f", "v"),
     "genie_ls": ("Genie-aided LS", "#555555", "x"),
     "exact": ("Exact", "#0072b2", ""),
     "proposition_1": ("Proposition 1, as printed", "#d55e00", ""),

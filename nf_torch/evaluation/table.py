@@ -12,8 +12,9 @@ from nf_torch.files.results import Results, Row, grouped
 def _cell(row: Row, key: str, style: str) -> str:
     if row.get(key) is None:
         return ""
-    if style == "interval":
-        return f"[{row[key]:.1f}, {row[key.replace('_low', '_high')]:.1f}]"
+    if style.startswith("interval"):
+        digits = style.removeprefix("interval") or ".1f"
+        return f"[{row[key]:{digits}}, {row[key.replace('_low', '_high')]:{digits}}]"
     return format(row[key], style)
 
 
@@ -24,6 +25,8 @@ COLUMNS = [
     ("95%\ninterval", "nmse_db_low", "interval"),
     ("median\ndB", "median_nmse_db", ".2f"),
     ("paired gap\n95%, dB", "gap_db_low", "interval"),
+    ("block\nerrors", "bler", ".3f"),
+    ("95%\ninterval", "bler_low", "interval.2f"),
     ("angle\nerror °", "angle_median_deg", ".4f"),
     ("distance\nerror m", "distance_median_m", ".3f"),
     ("position\nerror m", "position_median_m", ".3f"),

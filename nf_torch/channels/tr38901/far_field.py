@@ -1,4 +1,4 @@
-"""Steps 4 to 9 of clause 7.5, by Sionna: large-scale parameters, clusters and their rays. Only this file imports it."""
+"""Steps 4 to 9 of clause 7.5, by Sionna: large-scale parameters, clusters and their rays."""
 
 import importlib.util
 from collections.abc import Iterator
@@ -44,7 +44,7 @@ def check_installed() -> None:
 
 
 @contextmanager
-def _seeded_sionna(seed: int) -> Iterator[Any]:
+def seeded_sionna(seed: int) -> Iterator[Any]:
     """Sionna's TR 38.901 module, drawing from `seed`. Afterwards every global generator is as it was."""
     # Importing Sionna reseeds torch, and so would setting its `config.seed`.
     with torch.random.fork_rng(range(torch.cuda.device_count())), torch.device("cpu"):
@@ -77,7 +77,7 @@ def draw_clusters(environment: str, los: bool, carrier_frequency: float, users: 
     along, up, away = users.T
     height = torch.full_like(up, ENVIRONMENTS[environment].array_height)
     zeros = users.new_zeros(len(users), 1, 3)
-    with _seeded_sionna(seed) as tr38901:
+    with seeded_sionna(seed) as tr38901:
         scenario = _scenario(tr38901, environment, carrier_frequency)
         scenario.set_topology(  # The standard's array faces along x, and z is up.
             ut_loc=torch.stack([away, along, height + up], 1)[:, None],

@@ -1,0 +1,141 @@
+"""Our estimators in the place of Sionna's."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nf_torch.errors import InputError, InputWarning
+from nf_torch.files.checkpoint import load_checkpoint
+from nf_torch.fitting.estimate import Estimate
+from nf_torch.interop.sionna_grid import effective, front_end_of, pilot_grid
+from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.system import System
+from nf_torch.screening.tally import ScreeningWarning
+from nf_torch.tensors import power, uncompiled
+
+# The power, over the noise's, of the stand-in for a channel that is estimated as exactly zero.
+SILENT_POWER = 1e-8
+
+
+def shipped_estimator(system: System) -> nn.Module:
+    """The unfolded coherent estimator with its shipped weights, which are frozen."""
+    return load_checkpoint("dlomp_coherent_unfolded", system).requires_grad_(False).eval()
+
+
+class SionnaEstimator(nn.Module):
+    """A channel estimator for Sionna's OFDM receivers: `(y, no)` gives `(h_hat, err_var)`. It needs no covariances.
+
+    Each receiver and stream is estimated from its own slot. The result has the precision and the device of `y`.
+
+    Args:
+        resource_grid: Sionna's `ResourceGrid`, with any pilot pattern. The pilots are read at each call.
+        array: The receiver's `PanelArray` or `AntennaArray`.
+        carrier_frequency: In Hz.
+        estimator: Builds the estimator from a `System`, such as `nf.CoherentDLOMP`. Its estimates must have an
+            `error_variance`. Default: `dlomp_coherent_unfolded` with the shipped weights.
+        delay_window: The earliest and the latest delay of a path, in seconds. Default: chosen from the pilots.
+        beam_squint: Whether the channel has it. Sionna's own models do not.
+    """
+
+    def __init__(
+        self,
+        resource_grid: Any,
+        array: Any,
+        carrier_frequency: float,
+        *,
+        estimator: Callable[[System], nn.Module] = shipped_estimator,
+        delay_window: tuple[float, float] | None = None,
+        beam_squint: bool = False,
+    ) -> None:
+        super().__init__()
+        self.front_end = front_end_of(
+            resource_grid, array, carrier_frequency, delay_window=delay_window, beam_squint=beam_squint
+        )
+        if not pilot_grid(resource_grid).any():
+            raise InputError("The resource grid has no pilots; give it a pilot_pattern, such as 'kronecker'.")
+        if isinstance(estimator, nn.Module):
+            raise InputError("estimator is a module; give a function that builds it from a System, or its class.")
+        self.resource_grid, self.system = resource_grid, self.front_end.system
+        self.estimator = estimator(self.system)
+
+    @uncompiled
+    def forward(self, y: Any, no: Any) -> tuple[Tensor, Tensor]:
+        """Estimate the channel on every OFDM symbol and effective subcarrier.
+
+        Args:
+            y: [batch, receivers, antennas, OFDM symbols, FFT size], complex.
+            no: The noise variance: [batch, receivers, antennas], or only the first of these axes, or a number.
+
+        Returns:
+            `h_hat` [batch, receivers, antennas, transmitters, streams, OFDM symbols, effective subcarriers], and
+            `err_var`, the expected squared error of each of its values.
+        """
+        y = torch.as_tensor(y)
+        self._check(y)
+        noise, symbols = _per_antenna(no, y), pilot_grid(self.resource_grid).to(y)
+        sends = symbols.flatten(1).any(1)
+        estimate = self._estimate(self._pilots(y, noise, symbols[sends]))
+        assert estimate.error_variance is not None
+        h, variance = (
+            self._as_sionna(each, sends, y) for each in (estimate.h, estimate.error_variance.to(y.real.dtype))
+        )
+        # Sionna's equalisers divide by each stream's gain, and give NaN for a channel of zeros.
+        floor = (SILENT_POWER * noise).to(variance).clamp_min(torch.finfo(variance.dtype).tiny ** 0.5)
+        floor = floor[..., None, None, None, None]
+        silent = power(h.detach()).amax(2, keepdim=True) == 0
+        return torch.where(silent, floor.sqrt(), h), torch.where(silent, torch.maximum(variance, floor), variance)
+
+    def _check(self, y: Tensor) -> None:
+        sizes = (self.front_end.num_measurements, self.resource_grid.num_ofdm_symbols, self.resource_grid.fft_size)
+        if y.shape[2:] != sizes or not y.is_complex():
+            axes = "{} antennas, {} OFDM symbols, {} subcarriers".format(*sizes)
+            raise InputError(
+                f"y is {y.dtype} of shape {list(y.shape)}; give complex values [batch, receivers, {axes}], "
+                "and the array of the receiver."
+            )
+
+    def _pilots(self, y: Tensor, noise: Tensor, symbols: Tensor) -> Pilots:
+        """One trial for each receiver of each slot, with zeros in place of the data."""
+        received = effective(self.resource_grid, y).flatten(0, 1).permute(0, 2, 3, 1)
+        received, noise = received.masked_fill(~symbols.any(0)[..., None], 0), noise.flatten(0, 1)
+        if (noise == noise[:, :1]).all():
+            return Pilots(received, self.front_end, noise[:, 0], pilot_symbols=symbols)
+        # Whitening needs noise on every antenna.
+        noise = torch.maximum(noise, 1e-6 * noise.amax(1, keepdim=True).where(noise.any(1, keepdim=True), noise.max()))
+        covariance = torch.diag_embed(noise).to(torch.complex128)
+        return Pilots(received, self.front_end, noise_covariance=covariance, pilot_symbols=symbols)
+
+    def _estimate(self, pilots: Pilots) -> Estimate:
+        # The warnings are about recordings and their settings. In a simulation, `err_var` tells of a poor fit.
+        with warnings.catch_warnings():
+            for category in (InputWarning, ScreeningWarning):
+                warnings.simplefilter("ignore", category)
+            estimate = self.estimator.to(pilots.y.device)(pilots)
+        if estimate.error_variance is None:
+            name = type(self.estimator).__name__
+            raise InputError(f"{name} gives no error_variance, which Sionna needs; use one that does, or the default.")
+        return replace(estimate, error_variance=estimate.error_variance.expand(estimate.h.shape))
+
+    def _as_sionna(self, values: Tensor, sends: Tensor, y: Tensor) -> Tensor:
+        """From [trials × sending streams, symbols, subcarriers, antennas] to Sionna's axes, with 0 for other streams."""
+        values = values[..., : y.shape[2]].unflatten(0, (*y.shape[:2], -1)).permute(0, 1, 5, 2, 3, 4)
+        if not sends.all():
+            whole = values.new_zeros(*values.shape[:3], len(sends), *values.shape[4:])
+            values = whole.index_copy(3, sends.nonzero()[:, 0], values)
+        return values.unflatten(3, self.resource_grid.pilot_pattern.mask.shape[:2]).contiguous()
+
+
+def _per_antenna(no: Any, y: Tensor) -> Tensor:
+    """[batch, receivers, antennas], in double precision. As in Sionna, the axes that `no` lacks are the last ones."""
+    noise = torch.as_tensor(no, dtype=torch.float64, device=y.device).detach()
+    sizes = (*noise.shape, 1, 1, 1)[:3]
+    if math.prod(sizes) != noise.numel() or any(size not in (1, y.shape[axis]) for axis, size in enumerate(sizes)):
+        raise InputError(f"no has shape {list(noise.shape)}; give a number, or the first axes of {list(y.shape[:3])}.")
+    if not (noise.isfinite() & (noise >= 0)).all():
+        raise InputError("no is negative or not finite; give the variance of the noise, not a level in dB.")
+    return noise.reshape(sizes).expand(y.shape[:3])
