@@ -28,8 +28,11 @@ COLUMNS = [
     ("block\nerrors", "bler", ".3f"),
     ("95%\ninterval", "bler_low", "interval.2f"),
     ("angle\nerror °", "angle_median_deg", ".4f"),
+    ("trials with\nangle", "angle_trials", "d"),
     ("distance\nerror m", "distance_median_m", ".3f"),
+    ("trials with\ndistance", "distance_trials", "d"),
     ("position\nerror m", "position_median_m", ".3f"),
+    ("trials with\nposition", "position_trials", "d"),
     ("paths", "mean_paths", ".1f"),
     ("sum rate\nbit/s/Hz", "sum_rate", ".2f"),
     ("largest\nε_W", "most_epsilon_w", ".3f"),
@@ -48,6 +51,8 @@ COLUMNS = [
     ("yardstick\nover time", "times_faster", ".2f"),
     ("ms per\nestimate", "ms_per_estimate", ".2f"),
 ]
+# Counts that are printed only if some row's falls short of its trials.
+IF_SHORT = ("angle_trials", "distance_trials")
 UNSCORED = ("share of pilots\nexplained", "explained", ".3f")
 
 
@@ -63,6 +68,8 @@ def results_table(results: Results) -> Table:
     columns = [
         column for column in COLUMNS + [UNSCORED] * (not scored) if any(row.get(column[1]) is not None for row in rows)
     ]
+    complete = [key for key in IF_SHORT if all(row.get(key) in (None, row.get("trials")) for row in rows)]
+    columns = [column for column in columns if column[1] not in complete]
     swept = results.config["sweep"]["key"]
     keys = {swept: swept.replace(".", ".\n")} if swept else {}
     if any(row.get("snr_db") is not None for row in rows):
