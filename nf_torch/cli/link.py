@@ -43,12 +43,11 @@ def _task(config: Config, settings: UplinkSettings) -> Link:
 
 def link_step(config: Config, labels: dict[str, Any]) -> tuple[Step, UplinkSettings]:
     """One step, with its settings checked before Sionna is imported."""
-    keys = [each.name for each in fields(UplinkSettings)]
-    if not set(check_keys("link", config.get("link", {}), keys)) >= set(keys):
-        raise InputError("task=link needs all keys under link; start from experiment=link.")
+    if config["trials"] is None:
+        raise InputError("task=link needs trials, and baselines of its own; start from experiment=link.")
     if config["data"]["path"] is not None:
         raise InputError("task=link draws its own channels; leave out data.path.")
-    settings = UplinkSettings(**config["link"])
+    settings = UplinkSettings(**check_keys("link", config["link"], [each.name for each in fields(UplinkSettings)]))
     for name in as_list(config["baselines"]):
         check_choice("a baseline of task=link", name, BASELINES)
     check_count("seed", config["seed"], 0)

@@ -122,7 +122,7 @@ class SionnaEstimator(nn.Module):
         return replace(estimate, error_variance=estimate.error_variance.expand(estimate.h.shape))
 
     def _as_sionna(self, values: Tensor, sends: Tensor, y: Tensor) -> Tensor:
-        """From [trials × sending streams, symbols, subcarriers, antennas] to Sionna's axes, with 0 for other streams."""
+        """From [trials × sending streams, symbols, subcarriers, antennas] to Sionna's axes; other streams get 0."""
         values = values[..., : y.shape[2]].unflatten(0, (*y.shape[:2], -1)).permute(0, 1, 5, 2, 3, 4)
         if not sends.all():
             whole = values.new_zeros(*values.shape[:3], len(sends), *values.shape[4:])

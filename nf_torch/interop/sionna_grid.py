@@ -42,7 +42,7 @@ def front_end_of(resource_grid: Any, array: Any, carrier_frequency: float, **fie
     wavelength = SPEED_OF_LIGHT / check_positive("carrier_frequency", float(carrier_frequency))
     positions = array.ant_pos.numpy(force=True).astype(np.float64)
     count = len(positions)
-    labels = np.isin(np.arange(count), array.ant_ind_pol2.numpy(force=True)).astype(np.int64)
+    labels = 1 - np.isin(np.arange(count), array.ant_ind_pol1.numpy(force=True))
     if not np.ptp(positions, axis=0).any():
         positions, labels = (
             np.concatenate([positions, positions + np.array([0, wavelength / 2, 0])]),

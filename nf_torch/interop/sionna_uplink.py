@@ -22,7 +22,7 @@ KEPT_SLOTS = 256  # Their impulse responses are drawn once for all SNRs.
 
 @dataclass(frozen=True)
 class UplinkSettings:
-    """The keys under `link`; conf/experiment/link.yaml explains each."""
+    """The keys under `link`; conf/evaluate.yaml explains each."""
 
     speed: float
     users: int
@@ -67,10 +67,10 @@ class UplinkSettings:
 
     @property
     def summary(self) -> str:
-        antennas = self.rows * self.columns * self.polarisations
+        antennas, snr = self.rows * self.columns * self.polarisations, "Eb/N0" if self.ebno else "1 / no"
         return (
             f"Sionna's UMi uplink: {self.users} users at {self.speed:.3g} m/s, {antennas} antennas, "
-            f"{self.carrier_frequency / 1e9:g} GHz. A trial is a slot, and snr_db is {'Eb/N0' if self.ebno else '1 / no'}."
+            f"{self.carrier_frequency / 1e9:g} GHz. A trial is a slot, and snr_db is {snr}."
         )
 
 
