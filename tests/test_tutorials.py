@@ -115,3 +115,9 @@ def test_your_own_method(tutorial):
     assert {"training/loss_db", "nmse_db_after_layer/3", "step/layer 1"} <= scalars
     assert "nmse_db_by_snr_real_channels/+10 dB" in scalars
     assert any("errors" in each["images"] for each in tags)
+
+
+def test_in_a_sionna_receiver(tutorial):
+    pytest.importorskip("sionna.phy")
+    page = tutorial("sionna.md")
+    assert page.error < 0.05 and 0.5 < page.predicted / page.error < 2 and not any(page.warned)

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,7 +10,6 @@ from torch import Tensor, nn
 
 from nf_torch.errors import InputError, InputWarning
 from nf_torch.files.checkpoint import load_checkpoint
-from nf_torch.fitting.estimate import Estimate
 from nf_torch.interop.sionna_grid import effective, front_end_of, pilot_grid
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
@@ -31,6 +29,7 @@ class SionnaEstimator(nn.Module):
     """A channel estimator for Sionna's OFDM receivers: `(y, no)` gives `(h_hat, err_var)`. It needs no covariances.
 
     Each receiver and stream is estimated from its own slot. The result has the precision and the device of `y`.
+    As in Sionna, streams that reuse the same pilots each get the sum of their channels, and `err_var` is that sum's.
 
     Args:
         resource_grid: Sionna's `ResourceGrid`, with any pilot pattern. The pilots are read at each call.
@@ -78,12 +77,8 @@ class SionnaEstimator(nn.Module):
         y = torch.as_tensor(y)
         self._check(y)
         noise, symbols = _per_antenna(no, y), pilot_grid(self.resource_grid).to(y)
-        sends = symbols.flatten(1).any(1)
-        estimate = self._estimate(self._pilots(y, noise, symbols[sends]))
-        assert estimate.error_variance is not None
-        h, variance = (
-            self._as_sionna(each, sends, y) for each in (estimate.h, estimate.error_variance.to(y.real.dtype))
-        )
+        distinct, source = _distinct(symbols)
+        h, variance = (self._as_sionna(each, source, y) for each in self._estimate(self._pilots(y, noise, distinct)))
         # Sionna's equalisers divide by each stream's gain, and give NaN for a channel of zeros.
         floor = (SILENT_POWER * noise).to(variance).clamp_min(torch.finfo(variance.dtype).tiny ** 0.5)
         floor = floor[..., None, None, None, None]
@@ -110,7 +105,8 @@ class SionnaEstimator(nn.Module):
         covariance = torch.diag_embed(noise).to(torch.complex128)
         return Pilots(received, self.front_end, noise_covariance=covariance, pilot_symbols=symbols)
 
-    def _estimate(self, pilots: Pilots) -> Estimate:
+    def _estimate(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
+        """The channel and its error variance, in one shape and precision."""
         # The warnings are about recordings and their settings. In a simulation, `err_var` tells of a poor fit.
         with warnings.catch_warnings():
             for category in (InputWarning, ScreeningWarning):
@@ -119,15 +115,21 @@ class SionnaEstimator(nn.Module):
         if estimate.error_variance is None:
             name = type(self.estimator).__name__
             raise InputError(f"{name} gives no error_variance, which Sionna needs; use one that does, or the default.")
-        return replace(estimate, error_variance=estimate.error_variance.expand(estimate.h.shape))
+        return estimate.h, estimate.error_variance.to(estimate.h.real.dtype).expand(estimate.h.shape)
 
-    def _as_sionna(self, values: Tensor, sends: Tensor, y: Tensor) -> Tensor:
-        """From [trials × sending streams, symbols, subcarriers, antennas] to Sionna's axes; other streams get 0."""
+    def _as_sionna(self, values: Tensor, source: Tensor, y: Tensor) -> Tensor:
+        """From [trials × distinct pilots, symbols, subcarriers, antennas] to Sionna's axes, with 0 for no pilots."""
         values = values[..., : y.shape[2]].unflatten(0, (*y.shape[:2], -1)).permute(0, 1, 5, 2, 3, 4)
-        if not sends.all():
-            whole = values.new_zeros(*values.shape[:3], len(sends), *values.shape[4:])
-            values = whole.index_copy(3, sends.nonzero()[:, 0], values)
-        return values.unflatten(3, self.resource_grid.pilot_pattern.mask.shape[:2]).contiguous()
+        values = values.index_select(3, source.clamp_min(0)).masked_fill_((source < 0)[:, None, None], 0)
+        return values.unflatten(3, self.resource_grid.pilot_pattern.mask.shape[:2])
+
+
+def _distinct(symbols: Tensor) -> tuple[Tensor, Tensor]:
+    """The different pilots among `symbols` [streams, ...], and which of them each stream sends, or -1 for none."""
+    first = [next(index for index, other in enumerate(symbols) if torch.equal(each, other)) for each in symbols]
+    kept = [index for index in dict.fromkeys(first) if symbols[index].any()]
+    source = [kept.index(index) if index in kept else -1 for index in first]
+    return symbols[kept], torch.tensor(source, device=symbols.device)
 
 
 def _per_antenna(no: Any, y: Tensor) -> Tensor:

@@ -100,13 +100,24 @@ def test_silent_users_leave_the_equaliser_finite(phy):
         assert all(part.isfinite().all() for part in equaliser(each, h_hat, err_var, 0.1))
 
 
+def test_users_with_the_same_pilots_get_their_sum(phy):
+    grid, array = kronecker(phy), panel(phy)
+    grid.pilot_pattern.pilots = grid.pilot_pattern.pilots[[0, 0]]
+    h = channel(grid, array)
+    h_hat, _ = nf.SionnaEstimator(grid, array, CARRIER)(received(phy, grid, h, 0.01), 0.01)
+    assert decibels((h_hat - h.sum(3, keepdim=True)[..., grid.effective_subcarrier_ind]).abs().square()) < -25
+
+
 def test_pusch_with_cover_codes(phy):
     configs = [phy.nr.PUSCHConfig(n_size_bwp=4, num_antenna_ports=2, num_layers=2) for _ in range(2)]
     for config, ports in zip(configs, ([0, 1], [2, 3]), strict=True):
         config.dmrs.dmrs_port_set, config.dmrs.additional_position = ports, 1
     transmitter, array = phy.nr.PUSCHTransmitter(configs), panel(phy, 2, 4, True)
     h, (x, bits) = channel(transmitter.resource_grid, array), transmitter(1)
-    y, estimator = phy.channel.ApplyOFDMChannel()(x, h, 1e-3), nf.SionnaEstimator(transmitter.resource_grid, array, CARRIER)
+    y, estimator = (
+        phy.channel.ApplyOFDMChannel()(x, h, 1e-3),
+        nf.SionnaEstimator(transmitter.resource_grid, array, CARRIER),
+    )
     assert torch.equal(phy.nr.PUSCHReceiver(transmitter, channel_estimator=estimator)(y, 1e-3), bits)
     assert decibels((estimator(y, 1e-3)[0] - h).abs().square()) < -40
 
@@ -114,7 +125,9 @@ def test_pusch_with_cover_codes(phy):
 def test_no_noise_and_another_estimator(phy):
     grid, array = kronecker(phy), panel(phy)
     h = channel(grid, array)
-    h_hat, err_var = nf.SionnaEstimator(grid, array, CARRIER, estimator=nf.CoherentDLOMP)(received(phy, grid, h, 0.0), 0)
+    h_hat, err_var = nf.SionnaEstimator(grid, array, CARRIER, estimator=nf.CoherentDLOMP)(
+        received(phy, grid, h, 0.0), 0
+    )
     assert decibels((h_hat - h[..., grid.effective_subcarrier_ind]).abs().square()) < -40 and err_var.max() < 1e-3
 
 
