@@ -102,7 +102,7 @@ def tap_analysis(system: System, profile: Tensor) -> tuple[Tensor, Tensor]:
     weighted = exact * profile[:, None]
     # Subcarriers that lie closer than the delays can resolve would make it singular.
     ridge = 1e-3 * profile.amin(1)[:, None, None] * torch.eye(len(tones), dtype=torch.float64, device=tones.device)
-    return tones, grid.windowed(torch.linalg.solve_ex(weighted @ exact.mH + ridge, weighted).result.conj()).mT.to(tones)
+    return tones, grid.windowed(torch.linalg.solve_ex(weighted @ exact.mH + ridge, weighted).result.conj().to(tones)).mT
 
 
 @dataclass(frozen=True)
