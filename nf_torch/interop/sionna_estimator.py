@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from nf_torch.errors import InputError, InputWarning
 from nf_torch.files.checkpoint import load_checkpoint
-from nf_torch.interop.sionna_grid import effective, front_end_of, pilot_grid
+from nf_torch.interop.sionna_grid import effective, pilot_grid, system_of
+from nf_torch.physics.architectures import FullArray
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.tally import ScreeningWarning
@@ -52,14 +53,14 @@ class SionnaEstimator(nn.Module):
         beam_squint: bool = False,
     ) -> None:
         super().__init__()
-        self.front_end = front_end_of(
+        self.system = system_of(
             resource_grid, array, carrier_frequency, delay_window=delay_window, beam_squint=beam_squint
         )
         if not pilot_grid(resource_grid).any():
             raise InputError("The resource grid has no pilots; give it a pilot_pattern, such as 'kronecker'.")
         if isinstance(estimator, nn.Module):
             raise InputError("estimator is a module; give a function that builds it from a System, or its class.")
-        self.resource_grid, self.system = resource_grid, self.front_end.system
+        self.resource_grid, self.front_end, self.num_antennas = resource_grid, FullArray(self.system), len(array.ant_pos)
         self.estimator = estimator(self.system)
 
     @uncompiled
@@ -86,7 +87,7 @@ class SionnaEstimator(nn.Module):
         return torch.where(silent, floor.sqrt(), h), torch.where(silent, torch.maximum(variance, floor), variance)
 
     def _check(self, y: Tensor) -> None:
-        sizes = (self.front_end.num_measurements, self.resource_grid.num_ofdm_symbols, self.resource_grid.fft_size)
+        sizes = (self.num_antennas, self.resource_grid.num_ofdm_symbols, self.resource_grid.fft_size)
         if y.shape[2:] != sizes or not y.is_complex():
             axes = "{} antennas, {} OFDM symbols, {} subcarriers".format(*sizes)
             raise InputError(
@@ -97,7 +98,10 @@ class SionnaEstimator(nn.Module):
     def _pilots(self, y: Tensor, noise: Tensor, symbols: Tensor) -> Pilots:
         """One trial for each receiver of each slot, with zeros in place of the data."""
         received = effective(self.resource_grid, y).flatten(0, 1).permute(0, 2, 3, 1)
-        received, noise = received.masked_fill(~symbols.any(0)[..., None], 0), noise.flatten(0, 1)
+        noise = noise.flatten(0, 1)
+        if self.num_antennas < self.system.num_antennas:
+            received, noise = _in_two_places(received, noise)
+        received = received.masked_fill(~symbols.any(0)[..., None], 0)
         if (noise == noise[:, :1]).all():
             return Pilots(received, self.front_end, noise[:, 0], pilot_symbols=symbols)
         # Whitening needs noise on every antenna.
@@ -119,9 +123,21 @@ class SionnaEstimator(nn.Module):
 
     def _as_sionna(self, values: Tensor, source: Tensor, y: Tensor) -> Tensor:
         """From [trials × distinct pilots, symbols, subcarriers, antennas] to Sionna's axes, with 0 for no pilots."""
-        values = values[..., : y.shape[2]].unflatten(0, (*y.shape[:2], -1)).permute(0, 1, 5, 2, 3, 4)
+        values = values.unflatten(3, (-1, self.num_antennas)).mean(3)
+        values = values.unflatten(0, (*y.shape[:2], -1)).permute(0, 1, 5, 2, 3, 4)
         values = values.index_select(3, source.clamp_min(0)).masked_fill_((source < 0)[:, None, None], 0)
         return values.unflatten(3, self.resource_grid.pilot_pattern.mask.shape[:2])
+
+
+def _in_two_places(y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """Two copies of the antennas of `y` [trials, ..., antennas], and their noise variances [trials, 2 × antennas].
+
+    The copies are y + d and y - d, for a fixed draw d with the noise's variance. Their noise is then independent, and
+    their mean is still y.
+    """
+    draw = torch.randn(y.shape[1:], dtype=y.dtype, generator=torch.Generator().manual_seed(0)).to(y.device)
+    dither = draw * noise.sqrt().to(y.real)[:, None, None] * (y != 0)
+    return torch.cat([y + dither, y - dither], -1), 2 * noise.repeat(1, 2)
 
 
 def _distinct(symbols: Tensor) -> tuple[Tensor, Tensor]:

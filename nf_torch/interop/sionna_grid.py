@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 
 from nf_torch.errors import InputError, check_positive
-from nf_torch.physics.architectures import FullArray
-from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
 
 
@@ -30,10 +28,10 @@ def effective(resource_grid: Any, values: Tensor) -> Tensor:
     return values[..., torch.as_tensor(resource_grid.effective_subcarrier_ind, device=values.device)]
 
 
-def front_end_of(resource_grid: Any, array: Any, carrier_frequency: float, **fields: Any) -> FrontEnd:
-    """A front end that measures Sionna's antennas in their order. Its system has a snapshot for each OFDM symbol.
+def system_of(resource_grid: Any, array: Any, carrier_frequency: float, **fields: Any) -> System:
+    """Sionna's antennas in their order, the effective subcarriers, and a snapshot for each OFDM symbol.
 
-    A system needs antennas in two places. An array with one gets a second place, which is not measured and comes last.
+    A system needs antennas in two places. An array with one gets a second place, whose antennas come last.
     """
     if not hasattr(resource_grid, "pilot_pattern"):
         raise InputError(f"resource_grid is a {type(resource_grid).__name__}; give a sionna.phy.ofdm.ResourceGrid.")
@@ -57,7 +55,4 @@ def front_end_of(resource_grid: Any, array: Any, carrier_frequency: float, **fie
         "beam_squint": False,
         "snapshot_times": np.arange(resource_grid.num_ofdm_symbols) * float(resource_grid.ofdm_symbol_duration),
     }
-    system = System(**(settings | fields))
-    if count == system.num_antennas:
-        return FullArray(system)
-    return FrontEnd(system, antenna_mask=torch.arange(system.num_antennas) < count)
+    return System(**(settings | fields))
