@@ -16,7 +16,7 @@ from nf_torch.physics.agreement import check_same_band_and_array
 from nf_torch.physics.pilots import Pilots, unmeasured
 from nf_torch.physics.response import Calibration
 from nf_torch.physics.system import System
-from nf_torch.screening.filling import on_full_grid, paths_channel
+from nf_torch.screening.filling import on_full_grid, sum_of_paths
 from nf_torch.screening.missing import first_fill, scattered_cells, with_missing_cells
 from nf_torch.screening.stage import Screening
 from nf_torch.tensors import phasor, power, where_true
@@ -166,7 +166,7 @@ def _on_all_snapshots(estimate: Estimate, system: System, snapshots: np.ndarray)
         if gain.shape[1]:
             each = _each_snapshot(replace(estimate, h=paths, gain=gain, error_variance=None))
             assert each.gain is not None
-            paths = paths_channel(each, each.gain, system.one_snapshot).view_as(paths)
+            paths = sum_of_paths(each, each.gain, system.one_snapshot).view_as(paths)
     rest, added = (
         spread(estimate.h) - paths * measured[..., None, None],
         torch.zeros(measured.shape, dtype=torch.float64, device=device),

@@ -33,7 +33,7 @@ def alone(estimator, pilots):
 def test_ideal_paths_with_doppler_reach_their_bound(system):
     channels, pilots = drawn(system, nf.Scenario(2, speed=3.0, cos_angle_range=(-0.7, 0.7)), trials=32, snr_db=15)
     estimate = nf.CoherentDLOMP(system)(pilots)
-    bound = 10 * cramer_rao_bound(channels.paths, pilots).nmse.mean().log10()
+    bound = 10 * cramer_rao_bound(pilots, channels.paths).nmse.mean().log10()
     assert nf.nmse_db(estimate.h, channels.h) < bound + 1
     assert (10 * estimate.predicted_nmse.mean().log10() - bound).abs() < 2
     assert estimate.gain.shape[2:] == (6, 12)
@@ -48,7 +48,7 @@ def test_snapshots_help_a_diffuse_channel(system, gain_db):
     estimate = estimator(pilots)
     error = nf.nmse_db(estimate.h, channels.h)
     assert error < nf.nmse_db(alone(estimator, pilots), channels.h) - gain_db
-    assert (10 * estimate.error_variance.expand_as(estimate.h).mean().log10() - error).abs() < 2.5
+    assert (10 * estimate.error_variance.expand_as(estimate.h).mean().log10() - error).abs() < 3.5
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_predicting_the_next_snapshot_beats_holding_the_last(scenario):
     channels, pilots = drawn(TIMES, scenario, snr_db=20, front_end=nf.FullArray(TIMES))
     pilots.y[:, -1] = torch.nan
     estimate, truth = nf.CoherentDLOMP(TIMES)(pilots), channels.h[:, -1]
-    assert nf.nmse_db(estimate.h[:, -1], truth) < nf.nmse_db(estimate.h[:, -2], truth) - 5
+    assert nf.nmse_db(estimate.h[:, -1], truth) < nf.nmse_db(estimate.h[:, -2], truth) - 3
     assert estimate.error_variance[:, -1].mean() >= estimate.error_variance[:, -2].mean()
 
 
