@@ -167,6 +167,9 @@ def _on_all_snapshots(estimate: Estimate, system: System, snapshots: np.ndarray)
             each = _each_snapshot(replace(estimate, h=paths, gain=gain, error_variance=None))
             assert each.gain is not None
             paths = sum_of_paths(each, each.gain, system.one_snapshot).view_as(paths)
+            if len(snapshots) == 2 and estimate.diffuse_share is not None:
+                # Two snapshots do not tell a path's Doppler shift from those of the rays around it.
+                paths = paths * (estimate.diffuse_share == 0)[:, None, None, None]
     rest, added = (
         spread(estimate.h) - paths * measured[..., None, None],
         torch.zeros(measured.shape, dtype=torch.float64, device=device),

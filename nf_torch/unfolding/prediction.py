@@ -18,6 +18,9 @@ SOURCES, TARGETS = 8, 16
 RIDGE_SHARE = 0.03
 # An estimate changes more smoothly than its channel, so the filter's own error is raised by this factor.
 ROUGHNESS = 3.0
+# With two snapshots: the ridge's share, and the true error over that of a Gaussian spectrum. That error comes from the
+# spectrum's tails, which real Doppler spectra lack.
+PAIR_RIDGE_SHARE, PAIR_ERROR_SHARE = 0.003, 0.25
 # The ridge at full correlation, and the least correlation that is believed.
 LEAST_RIDGE, LEAST_CORRELATION = 1e-7, 0.02
 
@@ -46,10 +49,12 @@ def _filter(cells: Tensor, given: np.ndarray, wanted: np.ndarray) -> tuple[Tenso
         lag = torch.tensor((times[:, None] - given) / step, device=cells.device)
         return phasor(correlation.angle()[..., None, None] * lag) * (-loss * lag.square()).exp()
 
-    ridge = (RIDGE_SHARE * loss + LEAST_RIDGE) * torch.eye(len(given), dtype=torch.float64, device=cells.device)
+    ridge_share, factor = (PAIR_RIDGE_SHARE, PAIR_ERROR_SHARE) if len(given) == 2 else (RIDGE_SHARE, ROUGHNESS)
+    ridge = (ridge_share * loss + LEAST_RIDGE) * torch.eye(len(given), dtype=torch.float64, device=cells.device)
     cross = kernel(wanted)
     weights = torch.linalg.solve_ex(kernel(given) + ridge, cross, left=False).result
-    missed = (ROUGHNESS * (1 - (weights * cross.conj()).real.sum(-1))).clamp(0, 1)
+    missed = (1 - (weights * cross.conj()).real.sum(-1)).clamp_min(0)
+    missed = (missed * missed.clamp_min(factor)).clamp_max(1)  # An uncorrelated snapshot is missed in full.
     return weights, (missed * power(cells).mean(3).sum(3)[..., None]).sum((1, 2))
 
 

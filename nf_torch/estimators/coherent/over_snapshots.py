@@ -174,14 +174,18 @@ def _assessed(series: Series, fit: Fit) -> tuple[Estimate, Tensor]:
 
 
 def _with_rest(series: Series, first: Estimate, stage: Unrolled) -> Estimate:
-    assert first.predicted_nmse is not None
+    assert first.predicted_nmse is not None and first.num_paths is not None
     residual = series.flat.y - series.flat.operator.measure(first.h)
     rest, error = stage.over_series(series, residual)
-    total, error = series.pooled(energy(first.h + rest, 2)), series.pooled(error)
+    noise, array = series.pooled(noise_behind(series.flat, residual)), series.flat.system.array
+    # The paths have taken noise out of the residual, which the stage cannot see: one variance for each complex unknown.
+    unknowns = first.num_paths * (array.polarisations + (array.dimensions + 2) / (2 * series.num_snapshots))
+    error = series.pooled(error) + unknowns * noise.detach() * series.flat.energy_factor
+    total = series.pooled(energy(first.h + rest, 2))
     return replace(
         first,
         h=first.h + rest,
-        noise_variance=series.pooled(noise_behind(series.flat, residual)).double(),
+        noise_variance=noise.double(),
         predicted_nmse=(first.predicted_nmse.detach() + error / safe_divisor(total.detach() + error)).clamp_max(1),
         diffuse_share=(series.pooled(energy(rest, 2)) / safe_divisor(total)).clamp_max(1),
     )
