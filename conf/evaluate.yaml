@@ -54,7 +54,7 @@ link:                      # The uplink of experiment=link; see docs/tutorials/s
   normalise: true          # Give each user's channel unit power in each slot.
   ebno: false              # snr_db is Eb/N0, and not one user's SNR at one antenna.
   decode: true             # false measures only the channel's error.
-  training_slots: 100      # For the covariances of lmmse and lmmse_joint.
+  training_slots: 200      # For the covariances of lmmse and lmmse_joint.
 
 title: null
 plots: [nmse_db]     # Columns of the results to plot.

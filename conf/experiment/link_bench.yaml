@@ -1,5 +1,5 @@
 # @package _global_
-# The UMi set-up of Sionna Bench (github.com/NVlabs/sionna-bench), on our own draws. It runs 252 slots.
+# The UMi set-up of Sionna Bench (github.com/NVlabs/sionna-bench), on our own draws. Theirs has 252 slots.
 defaults:
   - link
   - _self_
@@ -7,7 +7,6 @@ defaults:
 title: Sionna Bench's set-up, against Eb/N0
 baselines: [lmmse, ls]
 snr_db: [-10, 0, 10, 15]
-trials: 12
 plots: [nmse_db, predicted_nmse_db]
 
 link:

@@ -142,8 +142,11 @@ def on_full_grid(estimate: Estimate, system: System, measured: System, kept: np.
             delay = wrapped(delay, start.to(delay), period_m / SPEED_OF_LIGHT)
         tone = tones(system.offsets, delay.nan_to_num().double()).to(known)
         exact = (known * tone[..., index].conj()).mean(2, keepdim=True) * tone * delay.isfinite()[..., None]
-    free, free_error = _filled((known - exact[..., index]).mT, system, kept, start)
-    gain = exact + free.mT
+    gain, free_error, free = exact, known.real.new_zeros(len(known)), known - exact[..., index]
+    # Gains that follow their delays leave only rounding errors, which are not worth a filter.
+    if (free.abs() > torch.finfo(free.dtype).eps ** 0.5 * known.abs()).any():
+        free, free_error = _filled(free.mT, system, kept, start)
+        gain = exact + free.mT
     paths = sum_of_paths(estimate, gain, system)
     rest, error = _filled(estimate.h - paths[:, index], system, kept, start)
     estimate = replace(estimate, h=paths + rest, gain=gain, delay=delay)

@@ -26,6 +26,8 @@ from nf_torch.unfolding.unrolled import Unrolled
 
 # Of a path's error on one snapshot, the share that comes from its place and delay. The gain has the rest.
 PLACE_SHARE = 0.6
+# In noise variances, over all snapshots: the energy below which a path is faint, and what stays unfound beside it.
+FAINT_PATH, UNFOUND_ENERGY = 100.0, 30.0
 
 
 def _leaves_rest(observation: Observation, fit: Fit) -> Tensor:
@@ -165,12 +167,21 @@ def _assessed(series: Series, fit: Fit) -> tuple[Estimate, Tensor]:
     # All snapshots together fix the places. What Φ is blind to stays as unknown as on one.
     share = series.repeated(PLACE_SHARE / series.num_snapshots + (1 - PLACE_SHARE) * gain_share)
     share = share.lerp(torch.ones_like(share), flat.coverage.blindness * (not series.changing))
+    unfound = series.repeated(_unfound_share(series, fit, level) * ~diffuse)
     errors = {
         name: value / series.num_snapshots**0.5
         for name in ("cos_angle_std", "distance_std", "direction_std")
         if (value := getattr(each, name)) is not None
     }
-    return replace(each, predicted_nmse=each.predicted_nmse * share, **errors), diffuse
+    return replace(each, predicted_nmse=(each.predicted_nmse * share + unfound).clamp_max(1), **errors), diffuse
+
+
+@torch.no_grad()
+def _unfound_share(series: Series, fit: Fit, level: Tensor) -> Tensor:
+    """[trials]: the channel's share in paths below the threshold. A rich channel has some for each faint one found."""
+    snr = series.split(fit.path_energy / safe_divisor(level)[:, None]).sum(1)
+    faint = (1 / (1 + (snr / FAINT_PATH).clamp_max(1e3) ** 4)).sum(1)
+    return UNFOUND_ENERGY * faint / safe_divisor(snr.sum(1))
 
 
 def _with_rest(series: Series, first: Estimate, stage: Unrolled) -> Estimate:
