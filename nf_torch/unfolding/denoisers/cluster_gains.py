@@ -37,7 +37,7 @@ def cluster_filtered(system: System, noisy: Tensor, estimate: Tensor) -> tuple[T
     strength = own @ sectors.smoothing
     over_beams, over_axes = strength.mean(3, keepdim=True), (own * window[:, None]).sum(4, keepdim=True)
     strength = strength.lerp(over_beams * over_axes / (over_axes.mean(3, keepdim=True) + 1e-9), SHARED_POWER)
-    filtered, gain = wiener_filtered(*(each.flatten(2, 3) for each in (given, first, strength)), window, 1, None)
+    filtered, gain = wiener_filtered(given.flatten(2, 3), first.flatten(2, 3), strength.flatten(2, 3), window, 1, None)
 
     pieces = local @ (in_time @ filtered.view_as(given)).flatten(3)
     pieces = pieces.unflatten(3, (snapshots, -1)).permute(0, 3, 2, 1, 4).flatten(3)
