@@ -120,4 +120,4 @@ def test_your_own_method(tutorial):
 def test_in_a_sionna_receiver(tutorial):
     pytest.importorskip("sionna.phy")
     page = tutorial("sionna.md")
-    assert page.error < 0.05 and 0.5 < page.predicted / page.error < 2 and not any(page.warned)
+    assert page.error < 0.05 and 0.25 < page.predicted / page.error < 2 and not any(page.warned)

@@ -60,7 +60,11 @@ class SionnaEstimator(nn.Module):
             raise InputError("The resource grid has no pilots; give it a pilot_pattern, such as 'kronecker'.")
         if isinstance(estimator, nn.Module):
             raise InputError("estimator is a module; give a function that builds it from a System, or its class.")
-        self.resource_grid, self.front_end, self.num_antennas = resource_grid, FullArray(self.system), len(array.ant_pos)
+        self.resource_grid, self.front_end, self.num_antennas = (
+            resource_grid,
+            FullArray(self.system),
+            len(array.ant_pos),
+        )
         self.estimator = estimator(self.system)
 
     @uncompiled

@@ -64,14 +64,14 @@ def test_a_slot_follows_from_its_index_and_leaves_the_generators_alone(uplink):
 def test_the_command_counts_block_errors(uplink, evaluate, monkeypatch):
     drawn = []
     monkeypatch.setattr("nf_torch.evaluation.plots.save_figure", lambda figure, folder, plot: drawn.append(plot))
-    run = evaluate("experiment=link", *ARGUMENTS, "trials=1", "snr_db=[-20,20]", plots=True)
+    run = evaluate("experiment=link", *ARGUMENTS, "link.users=1", "trials=1", "snr_db=[-20,30]", plots=True)
     assert [row["bler"] for row in run.results["rows"]] == [1] * 4 + [0] * 4 and "10% block errors" in run.out
     assert run.rows["dlomp_coherent_unfolded"]["nmse_db"] < run.rows["ls"]["nmse_db"] and "bler" in drawn
 
 
 def test_the_bench_runs(uplink, evaluate):
     run = evaluate(
-        "experiment=link_bench", "link.fft_size=32", "link.users=1", "trials=1", "snr_db=[0]", "baselines=[ls]"
+        "experiment=link_bench", "link.fft_size=48", "link.users=1", "trials=1", "snr_db=[0]", "baselines=[ls]"
     )
     assert "16 antennas" in run.out and run.rows["ls"]["gap_db"] > 0
 
