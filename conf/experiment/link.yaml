@@ -7,6 +7,6 @@ defaults:
 title: UMi uplink, 64 antennas, 4 users
 task: link
 baselines: [true_channel, lmmse, ls]   # And lmmse_joint, which filters over time, frequency and space at once.
-snr_db: [-10, -8, -6, -4]
+snr_db: [-12, -10, -8, -6]
 trials: 12                 # Slots.
 plots: [bler, nmse_db, predicted_nmse_db]

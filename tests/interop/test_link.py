@@ -6,7 +6,7 @@ import pytest
 import torch
 import yaml
 
-from nf_torch.evaluation.link import snr_at_target, wilson_interval
+from nf_torch.evaluation.link import snr_at_target, target_notes, wilson_interval
 from nf_torch.interop.sionna_grid import effective, pilot_grid
 from nf_torch.interop.sionna_lmmse import JointLMMSE, SequentialLMMSE
 from nf_torch.interop.sionna_uplink import Uplink, UplinkSettings, equalise
@@ -65,7 +65,7 @@ def test_the_command_counts_block_errors(uplink, evaluate, monkeypatch):
     drawn = []
     monkeypatch.setattr("nf_torch.evaluation.plots.save_figure", lambda figure, folder, plot: drawn.append(plot))
     run = evaluate("experiment=link", *ARGUMENTS, "link.users=1", "trials=1", "snr_db=[-20,30]", plots=True)
-    assert [row["bler"] for row in run.results["rows"]] == [1] * 4 + [0] * 4 and "10% block errors" in run.out
+    assert [row["bler"] for row in run.results["rows"]] == [1] * 4 + [0] * 4
     assert run.rows["dlomp_coherent_unfolded"]["nmse_db"] < run.rows["ls"]["nmse_db"] and "bler" in drawn
 
 
@@ -92,4 +92,5 @@ def test_wrong_keys_are_named(evaluate, arguments, message):
 def test_the_summaries_of_block_errors():
     rows = [{"snr_db": snr_db, "bler": rate, "blocks": 1000} for snr_db, rate in ((0, 1), (2, 0.01), (4, 0))]
     assert snr_at_target(rows) == pytest.approx(1) and snr_at_target(rows[1:]) is None
+    assert target_notes([row | {"estimator": "ls"} for row in rows], None) == ["10% block errors: ls 1.0 dB."]
     assert wilson_interval(0.1, 100) == pytest.approx((0.0552, 0.1744), abs=1e-4)
