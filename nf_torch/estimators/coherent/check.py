@@ -31,7 +31,7 @@ VALUES_PER_PATH = 8
 ODDS_WITH_REST, ODDS_WITHOUT_REST, ODDS_NO_PATHS, ODDS_WHITE = 0.7, 1.0, 2.0, 3.0
 # A fold lacks a quarter of the measurements, so a good estimate has only about this share of the fold's error.
 FOLD_PESSIMISM = 0.6
-# The share of the white filter's error that a structured estimate has on the measured rows.
+# On the measured rows, paths and beams have this share of the error that a plain Wiener filter would have.
 SEEN_ERROR_SHARE = 0.25
 # Paths are never the whole of a checked channel, so at least this share of what Φ is blind to is missing.
 LEAST_BLIND_ERROR = 0.5
@@ -156,7 +156,7 @@ def _predicted_nmse(
         excess = excess.clamp_min(0)
         unseen = excess * (FOLD_PESSIMISM + (1 - FOLD_PESSIMISM) * (excess / safe_divisor(signal)).clamp_max(1))
         unseen = torch.maximum(unseen, coverage.blindness * signal * (1 - weights[:, 0]))
-        measured = excess * noise / (excess + noise) * (SEEN_ERROR_SHARE + (1 - SEEN_ERROR_SHARE) * weights[:, -1])
+        measured = excess * noise / (excess + noise) * (SEEN_ERROR_SHARE + (1 - SEEN_ERROR_SHARE) * weights[:, 2:].sum(1))
         error = observation.num_subcarriers * ((count - seen) * unseen + seen * measured) / row_energy
         return torch.where(size > 0, error / safe_divisor(size + error), 1)
 
