@@ -3,6 +3,7 @@
 from nf_torch.channels.clusters import Clustered
 from nf_torch.channels.laws.cdl import CDL
 from nf_torch.channels.laws.laplacian import LaplacianClusters
+from nf_torch.channels.laws.near_paths import PreferredDirections
 from nf_torch.channels.partly_visible import PartlyVisible
 from nf_torch.channels.paths import Channels, Paths
 from nf_torch.channels.points import Scenario
@@ -64,6 +65,7 @@ __all__ = [
     "Paths",
     "Pilots",
     "PolarOMP",
+    "PreferredDirections",
     "RandomSelection",
     "Refined",
     "Scenario",

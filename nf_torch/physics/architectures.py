@@ -9,6 +9,8 @@ from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.limits import check_trial_size
 from nf_torch.physics.system import System
 
+MOST_BITS = 16
+
 
 def check_measurements(system: System, num_measurements: int) -> None:
     if check_count("front_end.num_measurements", num_measurements) > system.num_antennas:
@@ -93,11 +95,24 @@ class RandomSelection(_RandomFrontEnd):
 
 
 class Hybrid(_RandomFrontEnd):
-    """One-bit phase shifters, ±1/√N: drawn anew for each trial if `per_trial`, and for each time if `in_time`."""
+    """Random phase shifters of modulus 1/√N: drawn anew for each trial if `per_trial`, and for each time if `in_time`.
+
+    Args:
+        bits: Of a phase shifter. 1 gives ±1/√N, and 2 gives QPSK.
+    """
 
     _argument = "combiner"
+
+    def __init__(
+        self, system: System, num_measurements: int = 128, per_trial: bool = True, in_time: bool = True, bits: int = 1
+    ) -> None:
+        self.bits = check_count("front_end.bits", bits, limit=MOST_BITS)
+        super().__init__(system, num_measurements, per_trial, in_time)
 
     def _draw(self, generator: np.random.Generator) -> np.ndarray:
         check_trial_size({"front_end.num_measurements": self._shape[0], "num_antennas": self._shape[1]})
         weight = np.float32(self._shape[1] ** -0.5)
+        if self.bits > 1:
+            turns = (generator.integers(2**self.bits, size=self._shape) + 0.5) / 2**self.bits
+            return np.asarray(weight * np.exp(2j * np.pi * turns), np.complex64)
         return np.where(generator.integers(2, size=self._shape, dtype=bool), weight, -weight)

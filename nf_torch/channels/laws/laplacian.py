@@ -17,7 +17,7 @@ from nf_torch.channels.laws.plane_waves import (
     with_system_axes,
 )
 from nf_torch.channels.paths import Channels
-from nf_torch.errors import check_count, check_positive
+from nf_torch.errors import check_count, check_flag, check_positive
 from nf_torch.physics.limits import MOST_PATHS
 from nf_torch.physics.system import System
 
@@ -38,11 +38,14 @@ class LaplacianClusters(ChannelModel):
         num_clusters: At each end.
         spread_deg: The standard deviation of a cluster's Laplacian power over angle, at the array.
         user_spread_deg: The same at the user, whose ports lie on a line, half a wavelength apart.
+        alternate_signs: Negate every second antenna and port, as the published channels have it. That shifts u = cos θ
+            by 1, so the power that piles up at endfire lies at broadside.
     """
 
     num_clusters: int = 3
     spread_deg: float = 2.0
     user_spread_deg: float = 35.0
+    alternate_signs: bool = True
 
     distance_range = None
 
@@ -50,6 +53,7 @@ class LaplacianClusters(ChannelModel):
         check_count("scenario.num_clusters", self.num_clusters, limit=MOST_PATHS)
         check_positive("scenario.spread_deg", self.spread_deg)
         check_positive("scenario.user_spread_deg", self.user_spread_deg)
+        check_flag("scenario.alternate_signs", self.alternate_signs)
 
     @property
     def summary(self) -> str:
@@ -83,7 +87,10 @@ class LaplacianClusters(ChannelModel):
             # A line sees the angles behind it, beyond either end, as their mirror images.
             for image in (centre, torch.pi - centre, -torch.pi - centre):
                 power += share * _laplace_cdf((angles - image) / scale).diff()
-        return power / power.sum(1, keepdim=True), plane_waves((edges[1:] + edges[:-1]) / 2, places)
+        waves = plane_waves((edges[1:] + edges[:-1]) / 2, places)
+        if self.alternate_signs:
+            waves[:, 1::2] *= -1
+        return power / power.sum(1, keepdim=True), waves
 
 
 def _laplace_cdf(x: Tensor) -> Tensor:
