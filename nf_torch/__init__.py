@@ -10,6 +10,7 @@ from nf_torch.channels.points import Scenario
 from nf_torch.channels.tr38901 import TR38901
 from nf_torch.diagnosis.dataset import DataSet, load_data
 from nf_torch.errors import InputError, InputWarning, UnsupportedInput
+from nf_torch.estimators.baselines.gmm import GMM
 from nf_torch.estimators.baselines.least_squares import GenieLS, LeastSquares
 from nf_torch.estimators.baselines.lmmse import LMMSE
 from nf_torch.estimators.baselines.polar_omp import PolarOMP
@@ -43,6 +44,7 @@ __all__ = [
     "CDL",
     "CNN",
     "DLOMP",
+    "GMM",
     "LMMSE",
     "TR38901",
     "BeamCodebook",
