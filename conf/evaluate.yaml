@@ -29,11 +29,32 @@ estimates: {}        # Files of estimates to score beside ours, as {name: path}.
 export: null         # npz, mat or h5: also write the trials as a data file.
 save_estimates: null # mat or h5, beside the .npz estimates of a file's pilots. null: mat for a .mat file.
 
-task: compare        # or speed; or correlation, coherence, recovery: the paper's theory.
+task: compare        # or speed; or link, through experiment=link; or correlation, coherence, recovery: the paper's theory.
 studies: []          # Experiments to run in turn, each in its own folder.
 sweep:               # Repeat the run for each value of any key.
   key: null
   values: []
+
+link:                      # The uplink of experiment=link; see docs/tutorials/sionna.md.
+  speed: 0                 # Of every user, in m/s.
+  users: 4
+  rows: 4
+  columns: 8
+  polarisations: 2
+  carrier_frequency: 3.5e9
+  subcarrier_spacing: 30e3
+  fft_size: 128
+  guards: [4, 3]           # Empty subcarriers below and above the band.
+  dc_null: true
+  cyclic_prefix: 9         # In samples.
+  symbols: 14
+  pilot_symbols: [2, 11]   # The OFDM symbols with Kronecker pilots, from 0.
+  bits_per_symbol: 4
+  code_rate: 0.5
+  normalise: true          # Give each user's channel unit power in each slot.
+  ebno: false              # snr_db is Eb/N0, and not one user's SNR at one antenna.
+  decode: true             # false measures only the channel's error.
+  training_slots: 200      # For the covariances of lmmse and lmmse_joint.
 
 title: null
 plots: [nmse_db]     # Columns of the results to plot.
@@ -74,6 +95,7 @@ hydra:
         screening.detect=false Keep zero and leaking pilots; 'screening.subcarriers=[0,32]' names what to leave out
         checkpoint=FILE        Weights that train.py wrote. Default: the shipped ones
         experiment=paper       A named set-up: paper, beyond_paper, speed, scale, or one of their studies
+        experiment=link        Block errors on Sionna's uplink; link.speed=30. link_bench is Sionna Bench's set-up
         export=mat             Also write the trials; +estimates.NAME=FILE scores another program's estimates
         pictures=3             Draw the first 3 trials as trial_<index>.png, at the SNR nearest 10 dB. Default: 1
         output_dir=DIR         Where everything goes. A stopped run in it resumes; redraw=DIR only plots

@@ -25,6 +25,8 @@ from nf_torch.unfolding.unrolled import Unrolled
 
 # Of a path's error on one snapshot, the share that comes from its place and delay. The gain has the rest.
 PLACE_SHARE = 0.6
+# In noise variances, over all snapshots: the energy below which a path is faint, and what stays unfound beside it.
+FAINT_PATH, UNFOUND_ENERGY = 100.0, 30.0
 
 
 def _leaves_rest(observation: Observation, fit: Fit) -> Tensor:
@@ -139,23 +141,36 @@ def _assessed(series: Series, fit: Fit) -> tuple[Estimate, Tensor]:
     # All snapshots together fix the places. What Φ is blind to stays as unknown as on one.
     share = series.repeated(PLACE_SHARE / series.num_snapshots + (1 - PLACE_SHARE) * gain_share)
     share = share.lerp(torch.ones_like(share), flat.coverage.blindness * (not series.changing))
+    unfound = series.repeated(_unfound_share(series, fit, level) * ~diffuse)
     errors = {
         name: value / series.num_snapshots**0.5
         for name in ("cos_angle_std", "distance_std", "direction_std")
         if (value := getattr(each, name)) is not None
     }
-    return replace(each, predicted_nmse=each.predicted_nmse * share, **errors), diffuse
+    return replace(each, predicted_nmse=(each.predicted_nmse * share + unfound).clamp_max(1), **errors), diffuse
+
+
+@torch.no_grad()
+def _unfound_share(series: Series, fit: Fit, level: Tensor) -> Tensor:
+    """[trials]: the channel's share in paths below the threshold. A rich channel has some for each faint one found."""
+    snr = series.split(fit.path_energy / safe_divisor(level)[:, None]).sum(1)
+    faint = (1 / (1 + (snr / FAINT_PATH).clamp_max(1e3) ** 4)).sum(1)
+    return UNFOUND_ENERGY * faint / safe_divisor(snr.sum(1))
 
 
 def _with_rest(series: Series, first: Estimate, stage: Unrolled) -> Estimate:
-    assert first.predicted_nmse is not None
+    assert first.predicted_nmse is not None and first.num_paths is not None
     residual = series.flat.y - series.flat.operator.measure(first.h)
     rest, error = stage.over_series(series, residual)
-    total, error = series.pooled(energy(first.h + rest, 2)), series.pooled(error)
+    noise, array = series.pooled(noise_behind(series.flat, residual)), series.flat.system.array
+    # The paths have taken noise out of the residual, which the stage cannot see: one variance for each complex unknown.
+    unknowns = first.num_paths * (array.polarisations + (array.dimensions + 2) / (2 * series.num_snapshots))
+    error = series.pooled(error) + unknowns * noise.detach() * series.flat.energy_factor
+    total = series.pooled(energy(first.h + rest, 2))
     return replace(
         first,
         h=first.h + rest,
-        noise_variance=series.pooled(noise_behind(series.flat, residual)).double(),
+        noise_variance=noise.double(),
         predicted_nmse=(first.predicted_nmse.detach() + error / safe_divisor(total.detach() + error)).clamp_max(1),
         diffuse_share=(series.pooled(energy(rest, 2)) / safe_divisor(total)).clamp_max(1),
     )
