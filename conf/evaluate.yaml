@@ -31,6 +31,11 @@ save_estimates: null # mat or h5, beside the .npz estimates of a file's pilots. 
 
 task: compare        # or speed; or link, through experiment=link; or correlation, coherence, recovery: the paper's theory.
 studies: []          # Experiments to run in turn, each in its own folder.
+benchmarks: []       # Published laws from conf/benchmark, in place of the set-up above; see docs/benchmarks.md.
+site:                # How their site priors are learned. null: as in train.py.
+  trials: null
+  validation_trials: null
+  steps: null
 sweep:               # Repeat the run for each value of any key.
   key: null
   values: []
@@ -96,6 +101,7 @@ hydra:
         checkpoint=FILE        Weights that train.py wrote. Default: the shipped ones
         experiment=paper       A named set-up: paper, beyond_paper, speed, scale, or one of their studies
         experiment=link        Block errors on Sionna's uplink; link.speed=30. link_bench is Sionna Bench's set-up
+        experiment=benchmarks  Our figures beside those of published learned estimators; 'benchmarks=[vae]' runs one
         export=mat             Also write the trials; +estimates.NAME=FILE scores another program's estimates
         pictures=3             Draw the first 3 trials as trial_<index>.png, at the SNR nearest 10 dB. Default: 1
         output_dir=DIR         Where everything goes. A stopped run in it resumes; redraw=DIR only plots

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from nf_torch.cli.benchmarks import benchmark_steps
 from nf_torch.cli.config import Composer, Config, as_list, output_folder
 from nf_torch.cli.contenders import build_contenders
 from nf_torch.cli.entry import launch
@@ -13,13 +14,13 @@ from nf_torch.cli.inputs import earlier_outputs, fingerprints
 from nf_torch.cli.report import Report
 from nf_torch.cli.tasks import build_steps
 from nf_torch.diagnosis.dataset import DataSet
-from nf_torch.errors import InputWarning, check_count, check_flag
+from nf_torch.errors import InputError, InputWarning, check_count, check_flag
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.evaluation.link import target_notes
 from nf_torch.evaluation.pictures.run import draw_pictures, picture_paths
 from nf_torch.evaluation.processes import Processes, joined
 from nf_torch.evaluation.sources import Source
-from nf_torch.evaluation.sweep import run_steps, start_or_resume
+from nf_torch.evaluation.sweep import Step, run_steps, start_or_resume
 from nf_torch.files.results import Outcome, Results
 
 
@@ -57,6 +58,8 @@ class Evaluation:
         folder = self.processes.from_first(output_folder(config))
         if config["redraw"] is not None:
             self._redraw(Path(str(config["redraw"])).expanduser())
+        elif config["benchmarks"]:
+            self._benchmarks(composer, config, folder)
         elif config["studies"]:
             self._studies(composer, config, folder)
         else:
@@ -88,25 +91,29 @@ class Evaluation:
             if self.processes.is_first:
                 gathered.save(folder)
 
-    def _study(self, composer: Composer, config: Config, folder: Path) -> Results:
-        """Run, or resume, one sweep."""
-        config["plots"] = [str(name) for name in as_list(config["plots"])]
-        pictures = check_count("pictures", config["pictures"], 0)
-        report, (steps, source) = self.report, build_steps(composer, config, folder, self.processes)
-        results, points = self._start(config, folder), sum(len(step.snrs) for step in steps)
-        files = picture_paths(folder, min(pictures, steps[0].trials) if config["task"] == "compare" else 0)
-        undrawn = {index: path for index, path in files.items() if not (results.complete and path.exists())}
-        if isinstance(source, Source):
-            self._introduce(composer, config, source)
-        else:
-            report.say(source.summary)
+    def _benchmarks(self, composer: Composer, config: Config, folder: Path) -> None:
+        """Run, or resume, the comparisons with published estimators."""
+        if self.processes.count > 1:
+            raise InputError("The benchmarks learn their priors in one process; start them without torchrun.")
+        config["plots"] = []
+        steps = benchmark_steps(composer, config, folder)
+        results = self._start(config, folder)
+        results.save(folder)  # The priors in this folder belong to this config from now on.
+        self._run_steps(steps, results, folder, "benchmark")
+        results.save(folder)
+        self.report.results(results)
+        self.report.say(f"A negative gap means that we lead. Results and priors are in {folder}")
+
+    def _run_steps(self, steps: list[Step], results: Results, folder: Path, swept: str | None) -> None:
+        """Measure the points that `results` lacks, and save after each."""
+        report, points = self.report, sum(len(step.snrs) for step in steps)
         if results.finished:
             report.say(f"Resuming: {len(results.finished)} of {points} points are done (overwrite=true starts anew).")
 
         def finished(outcome: Outcome) -> None:
             if self.processes.is_first:
                 results.save(folder)
-                report.finished(outcome, config["sweep"]["key"], len(results.finished), points)
+                report.finished(outcome, swept, len(results.finished), points)
 
         report.say(f"Writing to {folder}")
         try:
@@ -117,6 +124,20 @@ class Evaluation:
                 report.results(results)
             report.say(f"Stopped after {len(results.finished)} of {points} points; the same output_dir resumes.")
             raise
+
+    def _study(self, composer: Composer, config: Config, folder: Path) -> Results:
+        """Run, or resume, one sweep."""
+        config["plots"] = [str(name) for name in as_list(config["plots"])]
+        pictures = check_count("pictures", config["pictures"], 0)
+        report, (steps, source) = self.report, build_steps(composer, config, folder, self.processes)
+        results = self._start(config, folder)
+        files = picture_paths(folder, min(pictures, steps[0].trials) if config["task"] == "compare" else 0)
+        undrawn = {index: path for index, path in files.items() if not (results.complete and path.exists())}
+        if isinstance(source, Source):
+            self._introduce(composer, config, source)
+        else:
+            report.say(source.summary)
+        self._run_steps(steps, results, folder, config["sweep"]["key"])
         results.extend(Outcome(notes=target_notes(results.rows, config["sweep"]["key"])), {})
         if self.processes.is_first:
             results.save(folder)

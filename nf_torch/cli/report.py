@@ -8,6 +8,7 @@ from rich.measure import Measurement
 from rich.progress import Progress
 
 from nf_torch.diagnosis.dataset import DataSet
+from nf_torch.evaluation.published_table import peer_credits, peers_table
 from nf_torch.evaluation.runner import Advance
 from nf_torch.evaluation.sources import Source
 from nf_torch.evaluation.table import label, results_table
@@ -71,8 +72,9 @@ class Report:
 
     def results(self, results: Results) -> None:
         """The table and the notes. A narrow terminal wraps the table's lines; no figure is cut."""
-        table = results_table(results)
+        benchmarks = results.config.get("benchmarks")
+        table = peers_table(results.rows) if benchmarks else results_table(results)
         width = Measurement.get(self.console, self.console.options.update_width(1000), table).maximum
         Console(width=width, quiet=self.console.quiet).print(table)
-        for note in results.notes:
+        for note in peer_credits(results.rows) if benchmarks else results.notes:
             self.say(f"note: {note}")

@@ -1,6 +1,7 @@
 """`train.py experiment=site`."""
 
 from dataclasses import fields
+from pathlib import Path
 
 from nf_torch.cli.build import build_source
 from nf_torch.cli.config import Config, check_keys, output_folder
@@ -10,14 +11,14 @@ from nf_torch.training.site import SiteSettings, learn_site
 from nf_torch.unfolding.trained_range import TrainedRange, settings_of
 
 
-def learn_site_job(config: Config, set_up: Config) -> None:
-    """Learn the prior, and write it with the estimator's weights to best.ckpt."""
+def learn_site_job(config: Config, set_up: Config, folder: Path | None = None) -> None:
+    """Learn the prior, and write it with the estimator's weights to best.ckpt in `folder`, by default the job's."""
     if config["estimator"].get("_target_") != "nf_torch.CoherentDLOMP" or config["estimator"]["mode"] != "unfolded":
         raise InputError("A site's prior is learned for one estimator; use estimator=dlomp_coherent_unfolded.")
     settings = SiteSettings(**check_keys("site", config["site"], [field.name for field in fields(SiteSettings)]))
     source, folder = (
         build_source({**config, "trials": None, "precision": "single", "device": "cpu"}),
-        output_folder(config),
+        folder or output_folder(config),
     )
     best = folder / "best.ckpt"
     if best.exists() and not check_flag("overwrite", config["overwrite"]):
