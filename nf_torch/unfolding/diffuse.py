@@ -9,6 +9,7 @@ from nf_torch.errors import check_count
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import noise_behind
+from nf_torch.fitting.series import Series
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy, safe_divisor, scaled
 from nf_torch.unfolding.denoisers.beam_gains import BeamGains
@@ -23,6 +24,8 @@ from nf_torch.unfolding.unrolled import MOST_LAYERS, Solution, Unrolled
 from nf_torch.unfolding.weak_rows import left_in_weak_rows, noise_factor, weak_rows
 
 SUBSPACE_LAYERS = 2
+# Over snapshots, the weight of this stage's own error, which is too high, beside the joint one, which is too low.
+OWN_ERROR_SHARE = 0.3
 
 
 def without_rest(observation: Observation, first: Estimate) -> Estimate:
@@ -64,6 +67,21 @@ class DiffuseStage(Unrolled):
         for parameter in self.parameters():
             if parameter.ndim == 0:
                 parameter.clamp_(min=0)
+
+    def over_series(self, series: Series, signal: Tensor) -> tuple[Tensor, Tensor]:
+        """If Φ stays the same, the principal components over the snapshots are single snapshots under white noise.
+
+        This stage's estimate of those errs in other ways than the joint one, so their mean is better than either.
+        """
+        rest, error = super().over_series(series, signal)
+        if series.changing or series.num_snapshots == 1:
+            return rest, error
+        rows = series.split(signal).flatten(2)
+        axes = torch.linalg.eigh((rows @ rows.mH).detach()).eigenvectors
+        flat = replace(series.flat, noise=series.pooled(noise_behind(series.flat, signal)))
+        own, own_error = self.rest(Problem.of(flat, (axes.mH @ rows).view_as(signal)), assess=True)
+        own = (axes @ series.split(own).flatten(2)).view_as(rest)
+        return (rest + own) / 2, error.lerp(series.pooled(own_error), OWN_ERROR_SHARE)
 
     def solve(self, problem: Problem, assess: bool) -> tuple[Tensor, Tensor]:
         rest, energies = super().solve(problem, assess)
