@@ -26,6 +26,8 @@ from nf_torch.unfolding.unrolled import Unrolled
 FEW_VALUES = 1024
 # The same if there are fewer pilot values than this for each path.
 VALUES_PER_PATH = 8
+# Paths are beyond doubt if they explain this share of the pilots, and each CHANCE / P of what they leave.
+CLEAR_SHARE, CHANCE = 0.6, 40.0
 # The prior odds against all blends of each candidate alone: the estimate if it has a diffuse rest, and if it has none;
 # the diffuse stage without paths; and the white filter.
 ODDS_WITH_REST, ODDS_WITHOUT_REST, ODDS_NO_PATHS, ODDS_WHITE = 0.7, 1.0, 2.0, 3.0
@@ -46,6 +48,11 @@ def _noise(observation: Observation, estimate: Estimate) -> Tensor:
     return (estimate.noise_variance.detach() / safe_divisor(observation.scale).double().square()).to(observation.scale)
 
 
+def is_plentiful(observation: Observation) -> bool:
+    """Whether every antenna is measured, on many subcarriers. Nothing can be invented, so a light check will do."""
+    return observation.sparsity == 1 and observation.num_values > FEW_VALUES
+
+
 def is_doubtful(observation: Observation, estimate: Estimate) -> Tensor:
     """[trials]: whether paths that leave no diffuse rest still need the check, as the pilots are few."""
     assert estimate.gain is not None and estimate.num_paths is not None
@@ -55,6 +62,17 @@ def is_doubtful(observation: Observation, estimate: Estimate) -> Tensor:
     strength = energy(gains) * (observation.system.num_antennas / observation.energy_factor)[:, None]
     faint = ((strength > 0) & (strength < FAINT_PATH * _noise(observation, estimate)[:, None])).any(1)
     return faint | (estimate.num_paths == 0) | (estimate.num_paths * VALUES_PER_PATH > observation.num_values)
+
+
+def is_beyond_doubt(observation: Observation, estimate: Estimate) -> Tensor:
+    """[trials]: whether the paths explain so much more than chance could that the check would only cost time.
+
+    The best of all places takes about 10 / P of whatever is left, on an array that follows no model too.
+    """
+    assert estimate.explained is not None and estimate.num_paths is not None
+    share, chance = estimate.explained.detach(), CHANCE * estimate.num_paths / observation.num_measurements
+    clear = (share > CLEAR_SHARE) & (share > chance * (1 - share)) & (observation.coverage.blindness == 0)
+    return clear & (observation.num_values > FEW_VALUES)
 
 
 def unchecked(estimate: Estimate, site: SitePrior | None) -> Estimate:
@@ -88,7 +106,10 @@ def checked(
     """
     assert estimate.diffuse_share is not None
     flat = replace(series.flat, noise=_noise(series.flat, estimate))
-    series, folds = replace(series, flat=flat), Folds.of(flat, FOLDS if series.num_snapshots == 1 else 1)
+    series, folds = (
+        replace(series, flat=flat),
+        Folds.of(flat, 1 if series.num_snapshots > 1 or is_plentiful(flat) else FOLDS),
+    )
     kept = replace(series, flat=folds.kept, scale=series.scale.repeat(len(folds.held)))
 
     def together(values: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent.assessment import assessed
 from nf_torch.estimators.coherent.blind_spots import warn_of_blind_mask
-from nf_torch.estimators.coherent.check import checked, is_doubtful, unchecked
+from nf_torch.estimators.coherent.check import checked, is_beyond_doubt, is_doubtful, is_plentiful, unchecked
 from nf_torch.estimators.coherent.finder import PathFinder
 from nf_torch.estimators.coherent.free_gains import with_free_gains
 from nf_torch.estimators.coherent.newton import Newton, NewtonLayer
@@ -42,6 +42,9 @@ from nf_torch.unfolding.diffuse import DiffuseStage, without_rest
 from nf_torch.unfolding.grid import on_series
 from nf_torch.unfolding.site.prior import SitePrior
 from nf_torch.unfolding.unrolled import Unrolled
+
+# The most paths that a light check seeks again.
+LIGHT_PATHS = 2
 
 
 def search_for(observation: Observation, combining: Combining) -> Search:
@@ -211,15 +214,18 @@ class CoherentDLOMP(Unfoldable):
         if not (self.held_out and self.diffuse) or observation.num_measurements < 2:
             return estimate
         has_rest = torch.zeros_like(observation.scale, dtype=torch.bool).index_fill(0, diffuse, True)
-        due = has_rest | is_doubtful(observation, estimate) | (self.site_prior is not None)
+        due = has_rest & ~is_beyond_doubt(observation, estimate) | is_doubtful(observation, estimate)
+        due |= self.site_prior is not None
         trials = where_true(due & (observation.scale > 0))
         if len(trials) == 0:
             return estimate
+        fitter = copy.copy(self)
+        fitter.max_paths = min(self.max_paths, LIGHT_PATHS) if is_plentiful(observation) else self.max_paths
         part = checked(
             Series.single(observation[trials]),
             estimate[trials],
             has_rest[trials],
-            self._refit,
+            fitter._refit,
             self.diffuse_stage,
             self.site_prior,
         )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.estimators.coherent.assessment import assessed
-from nf_torch.estimators.coherent.check import checked, is_doubtful, unchecked
+from nf_torch.estimators.coherent.check import checked, is_beyond_doubt, is_doubtful, unchecked
 from nf_torch.estimators.coherent.reliability import error_variance
 from nf_torch.estimators.coherent.search.base import most_inverse_distance
 from nf_torch.estimators.pursuit import Group
@@ -67,7 +67,8 @@ class OverSnapshots:
         each, _, diffuse = self._estimate(series, quick=False)
         each = unchecked(each, self.site)
         # With every antenna measured there is nothing to invent, so a rest alone is no reason for the check.
-        due = diffuse & (series.flat.sparsity > 1) | series.split(is_doubtful(series.flat, each)).any(1)
+        due = diffuse & (series.flat.sparsity > 1) & ~series.split(is_beyond_doubt(series.flat, each)).all(1)
+        due |= series.split(is_doubtful(series.flat, each)).any(1)
         due = (due | (self.site is not None)) & (series.scale > 0) & (series.flat.num_measurements > 1)
         if self.held_out and self.stage is not None and len(trials := where_true(due)):
             members = series.index(trials).flatten()

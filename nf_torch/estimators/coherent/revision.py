@@ -26,6 +26,8 @@ MOST_EXCESS = 3
 # With a known number of paths, the unexplained share that prompts a second search, and the extra paths it may use.
 STUCK_SHARE = 0.01
 SPARE_PATHS = 2
+# A profile that falls below this amplitude is a shadow. Interfering paths seldom mimic one on this many subcarriers.
+SHADOW, MANY_SUBCARRIERS = 0.1, 16
 MOST_PATHS_SPARED = 5
 
 
@@ -76,7 +78,11 @@ def with_flat_paths(observation: Observation, groups: list[Group], finder: PathF
             part = observation[trials]
             sparse = fit.excess(part) < STUCK_SHARE * fit.support.num_paths * fit.path_energy.sum(1)
             gap = part.has_wide_gap() | finder.search.has_lobes
-            due.append((trials[(numbers > 0) & sparse & gap], fit.support.num_paths))
+            suspect = (numbers > 0) & sparse & gap
+            if finder.num_paths == "auto" and part.num_subcarriers >= MANY_SUBCARRIERS:
+                profiles = fit.support.gains.visibility(fit.path_energy, part.system.num_antennas)
+                suspect &= part.operator.at_used(profiles).amin((1, 2)) > SHADOW
+            due.append((trials[suspect], fit.support.num_paths))
             best[trials] = penalised_cost(part, fit).detach()
     better: list[Group] = []
     for trials, count in (entry for entry in due if len(entry[0])):
