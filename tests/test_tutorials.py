@@ -86,7 +86,7 @@ def test_your_own_recording(tutorial):
     _, as_saved, conjugated, screened, *_, judged, _ = page.warned
     assert "conjugate=true" in as_saved and not conjugated
     assert "subcarriers (8)" in screened and "measurements (20)" in screened
-    assert "num_measurements 64" in judged
+    assert "trained range" not in judged
     assert nf.nmse_db(page.first_estimate.h[:, 8:9], page.truth[:, 8:9]) < -10
     assert nf.nmse_db(page.first_estimate.h[..., 20:21], page.truth[..., 20:21]) < -3
     assert Path("trial_0.png").read_bytes().startswith(b"\x89PNG")

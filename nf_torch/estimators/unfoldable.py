@@ -24,11 +24,13 @@ class Unfoldable(PathEstimator):
         parameter_groups: Names that can be frozen. A parameter belongs to the group in its own name.
         architecture_names: The constructor's arguments that a checkpoint records. Each is also an attribute.
         trained_range: Set by `load_checkpoint`.
+        weak_outside: The settings outside whose trained range the weights lose to the classical mode, and so warn.
     """
 
     kind: ClassVar[str]
     parameter_groups: ClassVar[tuple[str, ...]]
     architecture_names: ClassVar[tuple[str, ...]]
+    weak_outside: ClassVar[tuple[str, ...]] = ()
     layers: nn.ModuleList
 
     def __init__(self, system: System, num_paths: PathCount, max_paths: int, mode: str) -> None:
@@ -108,7 +110,7 @@ class Unfoldable(PathEstimator):
     def check(self, pilots: Pilots) -> None:
         super().check(pilots)
         if self.trained_range is not None:
-            self.trained_range.warn_outside(pilots, self.num_paths)
+            self.trained_range.warn_outside(pilots, self.weak_outside)
 
     def angle_spectra(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
         """For a picture: cos θ [angles], and the power [trials, layers + 1, angles] before and after each layer."""

@@ -1,7 +1,7 @@
 """The settings that some weights were trained on, and the warning outside them."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -22,16 +22,16 @@ class TrainedRange:
 
     limits: Mapping[str, Sequence[float]]
 
-    def warn_outside(self, pilots: Pilots, num_paths: int | str) -> None:
+    def warn_outside(self, pilots: Pilots, names: Collection[str]) -> None:
+        """Warn if one of the settings with these `names` is outside. Only too low an SNR counts."""
         used = settings_of(pilots.front_end.system, pilots.front_end.num_measurements)
-        if isinstance(num_paths, int):
-            used["num_paths"] = [num_paths]
+        limits = {name: ends for name, ends in self.limits.items() if name in names}
         outside = [
             name
-            for name, (low, high) in self.limits.items()
+            for name, (low, high) in limits.items()
             if any(not low - 1e-6 * abs(low) <= value <= high + 1e-6 * abs(high) for value in used.get(name, ()))
         ]
-        if "snr_db" in self.limits and self._snr_is_outside(pilots):
+        if "snr_db" in limits and self._snr_is_below(pilots):
             outside.append("snr_db")
         if outside:
             ranges = ", ".join(f"{name} {_span(self.limits[name])}" for name in outside)
@@ -41,13 +41,12 @@ class TrainedRange:
             )
             warnings.warn(message, InputWarning, stacklevel=2)
 
-    def _snr_is_outside(self, pilots: Pilots) -> bool:
+    def _snr_is_below(self, pilots: Pilots) -> bool:
         if pilots.noise_variance is None:
             return False
         received = energy(pilots.y.detach().to(torch.complex128), 2) / pilots.y[0].numel()
         snr = float((received / pilots.noise_variance)[received > 0].median()) - 1
-        low, high = (10 ** (end / 10) for end in self.limits["snr_db"])
-        return snr > 2 * high or snr + 4 / pilots.y.numel() ** 0.5 < low / 2
+        return snr + 4 / pilots.y.numel() ** 0.5 < 10 ** (self.limits["snr_db"][0] / 10) / 2
 
 
 def settings_of(system: System, num_measurements: int) -> dict[str, list[float]]:

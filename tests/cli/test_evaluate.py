@@ -167,7 +167,7 @@ def test_ray_traced_street(evaluate, shared):
 
 def test_a_warning_is_printed_once(evaluate):
     run = evaluate(
-        "estimator=dlomp_unfolded", "trials=2", "snr_db=[0,10]", "baselines=[]", "system.distance_range=[5,90]"
+        "estimator=dlomp_unfolded", "trials=2", "snr_db=[0,10]", "baselines=[]", "system.antenna_spacing=0.0075"
     )
     assert run.err.count("outside the trained range") == 1
 

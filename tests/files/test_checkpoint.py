@@ -48,23 +48,25 @@ def test_other_settings_are_refused_or_warned_of():
 
 
 @pytest.mark.parametrize(
-    ("changes", "snr_db", "message"),
+    ("name", "changes", "snr_db", "message"),
     [
-        ({"num_antennas": 128}, 10, "num_antennas 256"),
-        ({"num_subcarriers": 256}, 10, "1 to 64"),
-        ({}, 45, "snr_db"),
-        ({"bandwidth": 2e9}, 10, "bandwidth 0 to 1e"),
-        ({"antenna_spacing": 0.0075}, 10, "wavelengths 0.5"),
+        ("dlomp_unfolded", {"antenna_spacing": 0.0075}, 10, "wavelengths 0.5"),
+        ("dlomp_coherent_unfolded", {}, -45, "snr_db -25 to 30"),
     ],
 )
-def test_use_outside_the_trained_range_gets_a_warning(changes, snr_db, message):
+def test_use_where_the_weights_lose_gets_a_warning(name, changes, snr_db, message):
     system = replace(TABLE_II, **changes)
+    pilots = simulate(system, trials=2, snr_db=snr_db)[1]
     with pytest.warns(nf.InputWarning, match=message):
-        nf.load_checkpoint("dlomp_unfolded", system, 1)(simulate(system, trials=2, snr_db=snr_db)[1])
+        nf.load_checkpoint(name, system, 1)(nf.Pilots(pilots.y, pilots.front_end, 1.1 * pilots.noise_variance))
 
 
-@pytest.mark.parametrize("snr_db", [-20, 30])
-def test_use_inside_it_gets_none(snr_db):
+@pytest.mark.parametrize("name", ["dlomp_unfolded", "dlomp_coherent_unfolded"])
+@pytest.mark.parametrize(
+    ("changes", "snr_db"), [({}, -20), ({}, 45), ({"num_antennas": 128}, 10), ({"carrier_frequency": 7e9}, 10)]
+)
+def test_other_use_gets_none(name, changes, snr_db):
+    system = replace(TABLE_II, **changes)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        nf.load_checkpoint("dlomp_unfolded", num_paths=1)(simulate(TABLE_II, trials=2, snr_db=snr_db)[1])
+        nf.load_checkpoint(name, system, 1)(simulate(system, trials=2, snr_db=snr_db)[1])
     assert not caught

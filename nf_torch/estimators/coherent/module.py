@@ -79,6 +79,7 @@ class CoherentDLOMP(Unfoldable):
     """
 
     kind = "dlomp_coherent"
+    weak_outside = ("snr_db",)
     parameter_groups = (
         "step",
         "damping",

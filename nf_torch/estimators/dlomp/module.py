@@ -63,6 +63,7 @@ class DLOMP(Unfoldable, Pursuit):
     grid_based = True
     needs = Needs(all_subcarriers=False)
     kind = "dlomp"
+    weak_outside = ("spacing in wavelengths",)
     parameter_groups = ("step", "peak_threshold", "peak_softness", "pairing", "shrink_threshold", "gain_network")
     architecture_names = (
         "num_layers",
