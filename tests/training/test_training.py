@@ -127,6 +127,8 @@ def test_a_wrong_config_gets_one_line(train, argument, message):
 def test_a_shipped_checkpoint_reproduces_its_score(path):
     checkpoint = torch.load(path, weights_only=True)
     _, estimator = build_estimator(checkpoint["training"]["estimator"], nf.System(), "auto")
+    if isinstance(estimator, nf.CoherentDLOMP) and "held_out" not in checkpoint["training"]["estimator"]:
+        estimator.held_out = False  # These weights were scored without that stage.
     errors = validation_errors(estimator, build_examples(checkpoint["training"]).validation_groups())
     assert fmean(errors) == pytest.approx(checkpoint["score"]["validation_db"], abs=0.05)
     _, untrained = build_estimator(checkpoint["training"]["estimator"] | {"checkpoint": "none"}, nf.System(), "auto")
