@@ -36,6 +36,7 @@ class Colour(Convertible):
     values: Tensor
     vectors: Tensor | None
     _whitened: Memo[tuple[Operator, Tensor]] = field(default_factory=Memo, repr=False)
+    _front_end: Memo[MeasurementModel] = field(default_factory=Memo, repr=False)
 
     @classmethod
     @torch.inference_mode(False)
@@ -98,7 +99,8 @@ class Colour(Convertible):
         operator = front_end.operator
         inputs = [*operator.contents(), y.dtype, y.device]
         whitened, whitener = self._whitened.get(inputs, lambda: self._whitener(operator, y))
-        white = front_end.using(whitened)
+        # The kept front end holds `whitened`, so no other operator can have its id.
+        white = self._front_end.get([front_end, id(whitened)], lambda: front_end.using(whitened))
         white.has_two_subarrays &= self.vectors is None
         return white, y * whitener[:, None] if self.vectors is None else y @ whitener.mT
 
