@@ -134,6 +134,14 @@ def checked(
     )
 
 
+def with_share_beyond(blend: Estimate, paths: Estimate, scale: Tensor) -> Estimate:
+    """`blend` with the `diffuse_share` by which it differs from `paths`. Its weights alone overstate that."""
+    assert blend.diffuse_share is not None and paths.diffuse_share is not None
+    whole, alone = (scaled(each.h, 1 / safe_divisor(scale)) for each in (blend, paths))
+    share = (energy(whole - alone, 2) / safe_divisor(energy(whole, 2))).clamp_max(1).maximum(paths.diffuse_share)
+    return replace(blend, diffuse_share=share.where(blend.diffuse_share > 0, 0))
+
+
 def _held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> Tensor:
     """[trials]: the share of the held-out signal that the blend predicted. NaN if noise or a blind Φ prevent that."""
     assert observation.noise is not None
@@ -156,7 +164,8 @@ def _predicted_nmse(
         excess = excess.clamp_min(0)
         unseen = excess * (FOLD_PESSIMISM + (1 - FOLD_PESSIMISM) * (excess / safe_divisor(signal)).clamp_max(1))
         unseen = torch.maximum(unseen, coverage.blindness * signal * (1 - weights[:, 0]))
-        measured = excess * noise / (excess + noise) * (SEEN_ERROR_SHARE + (1 - SEEN_ERROR_SHARE) * weights[:, 2:].sum(1))
+        seen_share = SEEN_ERROR_SHARE + (1 - SEEN_ERROR_SHARE) * weights[:, 2:].sum(1)
+        measured = excess * noise / (excess + noise) * seen_share
         error = observation.num_subcarriers * ((count - seen) * unseen + seen * measured) / row_energy
         return torch.where(size > 0, error / safe_divisor(size + error), 1)
 

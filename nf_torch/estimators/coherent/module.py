@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent.assessment import assessed
 from nf_torch.estimators.coherent.blind_spots import warn_of_blind_mask
-from nf_torch.estimators.coherent.check import checked, is_doubtful, unchecked
+from nf_torch.estimators.coherent.check import checked, is_doubtful, unchecked, with_share_beyond
 from nf_torch.estimators.coherent.finder import PathFinder
 from nf_torch.estimators.coherent.free_gains import with_free_gains
 from nf_torch.estimators.coherent.newton import Newton, NewtonLayer
@@ -165,8 +165,8 @@ class CoherentDLOMP(Unfoldable):
         observation = self.prepared(pilots)
         if self.calibration is not None and self.calibration.needs_first_estimate(pilots):
             observation = self.prepared(pilots, self.with_calibration(self.paths(observation)[0], pilots).h)
-        estimate, diffuse = self.paths(observation)
-        estimate = self._checked(observation, self.with_rest(observation, estimate, diffuse), diffuse)
+        paths, diffuse = self.paths(observation)
+        estimate = self._checked(observation, self.with_rest(observation, paths, diffuse), diffuse, paths)
         estimate = replace(estimate, error_variance=error_variance(observation, estimate))
         return self.with_calibration(estimate, pilots)
 
@@ -205,7 +205,7 @@ class CoherentDLOMP(Unfoldable):
         rest = self.diffuse_stage.behind if self.diffuse else without_rest
         return estimate.put(trials, rest(observation[trials], estimate[trials]))
 
-    def _checked(self, observation: Observation, estimate: Estimate, diffuse: Tensor) -> Estimate:
+    def _checked(self, observation: Observation, estimate: Estimate, diffuse: Tensor, paths: Estimate) -> Estimate:
         """Test the estimate on held-out pilots, unless a few strong paths have left white noise."""
         estimate = unchecked(estimate, self.site_prior)
         if not (self.held_out and self.diffuse) or observation.num_measurements < 2:
@@ -223,7 +223,7 @@ class CoherentDLOMP(Unfoldable):
             self.diffuse_stage,
             self.site_prior,
         )
-        return estimate.put(trials, part)
+        return estimate.put(trials, with_share_beyond(part, paths[trials], observation.scale[trials]))
 
     def _refit(self, series: Series) -> tuple[Tensor, Tensor]:
         """The channel of the paths alone and the whole one, from a search without the revision."""
