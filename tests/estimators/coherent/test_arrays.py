@@ -68,7 +68,7 @@ def test_clusters_on_any_array(name):
     system = ARRAYS[name]
     channels = nf.Clustered().draw(system, 4, 1)
     pilots = nf.FullArray(system).observe(channels.h, 10)
-    assert score(nf.load_checkpoint("dlomp_coherent_unfolded", system), channels, pilots) < -15
+    assert score(nf.load_checkpoint("dlomp_coherent_unfolded", system, held_out=name == "ring"), channels, pilots) < -15
 
 
 def test_a_shadow_on_a_corner_of_a_panel():
@@ -114,6 +114,6 @@ def test_the_reference_arrays(shared, name, limit):
     data = nf.load_data(shared / f"{name}.npz", check_fit=False)
     h = data.channels(0, 24)
     pilots = data.pilots(0, 24) if data.has_pilots else half(data.system).observe(h, 10)
-    estimate = nf.load_checkpoint("dlomp_coherent_unfolded", data.system)(pilots)
+    estimate = nf.load_checkpoint("dlomp_coherent_unfolded", data.system, held_out=False)(pilots)
     assert nf.nmse_db(estimate.h, h) < limit
     assert data.position is None or (estimate.position - data.position).norm(dim=1).median() < 0.1

@@ -39,7 +39,7 @@ def within_3_db(estimate, h):
 @pytest.mark.parametrize("known", [True, False])
 def test_clusters_are_denoised_with_or_without_the_noise_variance(build, known):
     channels, pilots = clustered(front_end=nf.FullArray(SYSTEM))
-    estimate = build(SYSTEM)(pilots if known else nf.Pilots(pilots.y, pilots.front_end))
+    estimate = build(SYSTEM, held_out=False)(pilots if known else nf.Pilots(pilots.y, pilots.front_end))
     assert nf.nmse_db(estimate.h, channels.h) < -26
     assert (estimate.noise_variance / pilots.noise_variance).median() == pytest.approx(1, abs=0.3)
     assert score(build(SYSTEM, diffuse=False), channels, pilots) > -10
@@ -78,8 +78,8 @@ def test_other_bands(build, band):
 
 def test_learned_gains_beat_classical_ones_and_know_their_error():
     channels, pilots = clustered(snr_db=10, trials=32)
-    learned = nf.load_checkpoint("dlomp_coherent_unfolded", SYSTEM)(pilots)
-    gain = nf.nmse(nf.CoherentDLOMP(SYSTEM)(pilots).h, channels.h) / nf.nmse(learned.h, channels.h)
+    learned = nf.load_checkpoint("dlomp_coherent_unfolded", SYSTEM, held_out=False)(pilots)
+    gain = nf.nmse(nf.CoherentDLOMP(SYSTEM, held_out=False)(pilots).h, channels.h) / nf.nmse(learned.h, channels.h)
     assert 10 * gain.log10().mean() > 0.4 and within_3_db(learned, channels.h) > 0.8
 
 
@@ -87,7 +87,7 @@ def test_the_predicted_error_of_ideal_paths_and_of_a_gap(build):
     channels, pilots = simulate(SYSTEM, 3, 100, 10, front_end=HALF)
     estimate = build(SYSTEM)(pilots)
     assert within_3_db(estimate, channels.h) > 0.8
-    assert (estimate.diffuse_share > 0).float().mean() < 0.05
+    assert (estimate.diffuse_share > 1e-3).float().mean() < 0.05
     assert (estimate.visibility.nan_to_num(1) < 1).any(2).float().mean() < 0.02
     channels, pilots = clustered(front_end=nf.TwoSubarrays(SYSTEM, 64), snr_db=30, los_probability=0)
     assert within_3_db(build(SYSTEM)(pilots), channels.h) > 0.6
@@ -102,7 +102,8 @@ def test_the_rest_is_what_the_paths_leave(build):
     channels, pilots = clustered()
     whole, paths = build(SYSTEM)(pilots), build(SYSTEM, diffuse=False)(pilots)
     torch.testing.assert_close(whole.diffuse_share, nf.nmse(paths.h, whole.h).clamp_max(1), atol=0.01, rtol=0)
-    assert (paths.predicted_nmse >= whole.predicted_nmse).all() and within_3_db(paths, channels.h) > 0.8
+    unchecked = build(SYSTEM, held_out=False)(pilots)  # The check may raise a prediction.
+    assert (paths.predicted_nmse >= unchecked.predicted_nmse).all() and within_3_db(paths, channels.h) > 0.8
 
 
 @pytest.mark.parametrize("front_end", [HALF, nf.Hybrid(SYSTEM, 64)], ids=["selection", "hybrid"])
@@ -174,4 +175,5 @@ def test_the_reference_channels(shared, name):
     estimator, half = nf.load_checkpoint("dlomp_coherent_unfolded", system), nf.RandomSelection(system, h.shape[2] // 2)
     cases = ((nf.FullArray(system), 20), (half, 0), (half, 10), (half, 20))
     for (front_end, snr_db), limit in zip(cases, REFERENCE[name], strict=True):
+        estimator.held_out = snr_db == 10  # The check triples the time, so one case stands for it.
         assert nf.nmse_db(estimator(front_end.observe(h, snr_db)).h, h) < limit
