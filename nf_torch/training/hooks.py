@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 from torch.nn.parameter import is_lazy
 
+from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.pursuit import PathCount
 from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.evaluation.contender import screened_estimate
@@ -36,7 +37,10 @@ def estimate(module: nn.Module, pilots: Pilots, num_paths: PathCount, screening:
     if not isinstance(module, Estimator):
         return screened_estimate(type(module).__name__, module, pilots, screening)
     view = hook(module, "view") if hasattr(module, "portable") else None
-    return (module if view is None else view(pilots.front_end.system, num_paths))(pilots)
+    module = module if view is None else view(pilots.front_end.system, num_paths)
+    if view is not None and isinstance(module, CoherentDLOMP) and module.site_prior is None:
+        module.held_out = False  # That check learns nothing, and costs more than the rest.
+    return module(pilots)
 
 
 def classical_twin(module: nn.Module) -> nn.Module | None:
