@@ -13,6 +13,7 @@ defaults:
 baselines: [pomp_uniform, pomp_nonuniform, genie_ls]
 refine: false        # Also report each grid-based estimator after off-grid refinement.
 add_diffuse: null    # classical or learned: also report each other estimator with the diffuse stage at its end.
+                     # The stage sees only the pilots left unexplained, so ls and lmmse gain next to nothing.
 snr_db: [-10, -5, 0, 5, 10, 15, 20]
 trials: null         # null: 300 drawn trials, or all of a file.
 bounds: true         # Add the Cramér-Rao bounds for drawn point paths.

@@ -81,7 +81,7 @@ class CoherentDLOMP(Unfoldable):
             the place of the built-in stage, and stays learnable in either mode.
         diffuse_layers: The built-in stage's layers of beam gains.
         diffuse_width: The channels of their network, in the unfolded mode.
-        held_out: Test the estimate on held-out pilots, and blend it with ones that believe less. It needs `diffuse`.
+        held_out: Test a doubtful estimate on held-out pilots, and blend it with simpler ones. It needs `diffuse`.
         site: The sizes of a site's prior, which a checkpoint gives. That check weighs the prior against the rest.
     """
 
@@ -217,7 +217,7 @@ class CoherentDLOMP(Unfoldable):
         return estimate.put(trials, rest(observation[trials], estimate[trials]))
 
     def _checked(self, observation: Observation, estimate: Estimate, diffuse: Tensor, paths: Estimate) -> Estimate:
-        """Test the estimate on held-out pilots, unless a few strong paths have left white noise."""
+        """Test the estimate on held-out pilots, unless its paths leave white noise or are beyond doubt."""
         estimate = unchecked(estimate, self.site_prior)
         if not (self.held_out and self.diffuse) or observation.num_measurements < 2:
             return estimate

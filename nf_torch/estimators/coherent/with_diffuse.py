@@ -20,6 +20,8 @@ from nf_torch.unfolding.unrolled import Unrolled
 class WithDiffuse(Estimator):
     """Runs an `estimator`, then adds a Wiener estimate of what it left in the pilots: h ← h + d(y - Φ h).
 
+    `LeastSquares` and `LMMSE` leave only noise in the pilots, so they gain next to nothing.
+
     Args:
         gains_from: The coherent estimator whose stage to use, such as the shipped one. Default: classical gains.
     """
