@@ -1,6 +1,8 @@
 """Steps 4 to 9 of clause 7.5, by Sionna: large-scale parameters, clusters and their rays."""
 
 import importlib.util
+import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +16,7 @@ from nf_torch.channels.tr38901.environments import ENVIRONMENTS
 from nf_torch.errors import InputError
 
 SPECIFICATION = "19.2"
+OLDEST_SIONNA = (2, 2)
 
 
 @dataclass(frozen=True)
@@ -40,16 +43,26 @@ class Clusters:
 
 
 def check_installed() -> None:
-    """Raise `InputError` without Sionna's channel models. It spares the seconds that importing them takes."""
+    """Raise `InputError` without Sionna's channel models, or with old ones.
+
+    It spares the seconds that importing them takes.
+    """
     if importlib.util.find_spec("sionna") is None or importlib.util.find_spec("sionna.phy") is None:
         raise InputError("The TR 38.901 scenarios need Sionna; run pip install 'sionna-no-rt>=2.2,<3'.")
+    version = str(getattr(importlib.import_module("sionna"), "__version__", ""))
+    if version and tuple(map(int, re.findall(r"\d+", version)[:2])) < OLDEST_SIONNA:
+        raise InputError(
+            f"The TR 38.901 scenarios need Sionna 2.2 or later, not {version}; run pip install 'sionna-no-rt>=2.2,<3'."
+        )
 
 
 @contextmanager
 def seeded_sionna(seed: int) -> Iterator[Any]:
     """Sionna's TR 38.901 module, drawing from `seed`. Afterwards every global generator is as it was."""
-    # Importing Sionna reseeds torch, and so would setting its `config.seed`.
-    with torch.random.fork_rng(range(torch.cuda.device_count())), torch.device("cpu"):
+    # Importing Sionna reseeds torch, and so would setting its `config.seed`. Only that import touches the GPUs'
+    # generators. Saving those starts CUDA, which a forked worker cannot do.
+    devices = [] if "sionna.phy" in sys.modules else range(torch.cuda.device_count())
+    with torch.random.fork_rng(devices), torch.device("cpu"):
         from sionna.phy import config
         from sionna.phy.channel import tr38901
 

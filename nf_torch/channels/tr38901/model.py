@@ -103,7 +103,8 @@ class TR38901(ChannelModel):
             users.append(self._users(system, rng))
             parts.append(self._rays_of(system, users[-1], rng))
         wanted = slice(skipped, skipped + draws.count)
-        return Rays.cat(parts)[wanted], tilted(torch.cat(users)[wanted], self.tilt_deg)
+        rays, roll = Rays.cat(parts)[wanted], _roll(system)
+        return replace(rays, direction=rays.direction @ roll), tilted(torch.cat(users)[wanted], self.tilt_deg) @ roll
 
     def _users(self, system: System, rng: np.random.Generator) -> Tensor:
         """[users, 3]: uniform in distance, and in azimuth over a sector."""
@@ -152,6 +153,15 @@ class TR38901(ChannelModel):
             return rays
         at_user = torch.cat([-direct, clusters.at_user], 1)[of_groups]
         return replace(rays, snapshots=ray_factors(system, self.speed, at_user, rng))
+
+
+def _roll(system: System) -> Tensor:
+    """[3, 3], which turns rows of (level, up, away) to the array's own axes. A vertical column's first axis is up."""
+    along, across = system.array.axes[:2, 2]
+    is_level = abs(along) < 1e-9 or math.hypot(along, across) < 0.1  # An array on a ceiling has no up.
+    angle = 0.0 if is_level else math.atan2(along, across)
+    cos, sin = math.cos(angle), math.sin(angle)
+    return torch.tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]], dtype=torch.float64)
 
 
 def _groups(clusters: Clusters) -> tuple[Tensor, Tensor, Tensor]:
