@@ -25,8 +25,14 @@ class HeldOutWarning(MisfitWarning):
     """A misfit that showed on held-out pilots, which do not tell its cause."""
 
 
+def _plain(value: object) -> object:
+    """The number in a tensor or an array without axes; anything else as it is."""
+    return value.item() if getattr(value, "ndim", None) == 0 and hasattr(value, "item") else value
+
+
 def check_count(name: str, value: object, minimum: int = 1, *, limit: float = math.inf) -> int:
     """Return `value` if it is a whole number from `minimum` to `limit`."""
+    value = _plain(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} is {value!r}; give a whole number of at least {minimum}.")
     if int(value) > limit:
@@ -36,6 +42,7 @@ def check_count(name: str, value: object, minimum: int = 1, *, limit: float = ma
 
 def check_number(name: str, value: object) -> float:
     """Return `value` if it is a finite number."""
+    value = _plain(value)
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} is {value!r}; give a finite number.")
     return float(value)
@@ -63,11 +70,14 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
-def check_range(name: str, value: object) -> tuple[float, float]:
-    """Return `value` as (low, high) if it is two finite numbers in ascending order."""
+def check_range(name: str, value: object, *, open_ended: bool = False) -> tuple[float, float]:
+    """Return `value` as (low, high) if it is two ascending numbers, which are finite unless it is `open_ended`."""
+    value = _plain(value)
     if isinstance(value, str) or not isinstance(value, Collection) or len(value) != 2:
         raise InputError(f"{name} is {value!r}; give two numbers, [low, high].")
-    low, high = (check_number(name, end) for end in value)
+    first, last = map(_plain, value)
+    endless = open_ended and isinstance(last, float) and last == math.inf
+    low, high = check_number(name, first), math.inf if endless else check_number(name, last)
     if low >= high:
         raise InputError(f"{name} is [{low:g}, {high:g}], an empty range; give [low, high] with low < high.")
     return low, high

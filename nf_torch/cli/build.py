@@ -19,6 +19,7 @@ from nf_torch.errors import InputError, InputWarning, check_choice, check_count,
 from nf_torch.estimators.pursuit import PathCount, check_path_count
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.layout import given_system
+from nf_torch.physics.architectures import DEFAULT_MEASUREMENTS, check_measurements
 from nf_torch.physics.front_end import NOISE_PLACES, FrontEnd
 from nf_torch.physics.limits import MOST_TRIALS
 from nf_torch.physics.system import System
@@ -151,12 +152,29 @@ def _front_end_for(config: Config, data: DataSet) -> FrontEnd | None:
         raise InputError(f"{error} The file was read as {reading}; if that is wrong, set data.axes.h.") from None
 
 
+def _fit_default_measurements(config: Config, system: System) -> None:
+    """Lower the default number of measurements in `config` to what a small array has. A chosen number stays."""
+    section, key = config["front_end"], "num_measurements"
+    typed = HydraConfig.get().overrides.task if HydraConfig.initialized() else ()
+    chosen = any(key in str(each) for each in (*typed, config.get("sweep", {}).get("key")))
+    if not chosen and section.get(key) == DEFAULT_MEASUREMENTS > system.num_antennas:
+        section[key] = check_measurements(system, DEFAULT_MEASUREMENTS)
+        warnings.warn(
+            f"The array has only {system.num_antennas} antennas, so {section[key]} measurements are taken and not "
+            f"{DEFAULT_MEASUREMENTS}; front_end.num_measurements= sets their number.",
+            InputWarning,
+            stacklevel=2,
+        )
+
+
 def build_source(config: Config) -> Source:
     """The trials of an evaluation."""
     data = build_data(config)
     most = MOST_TRIALS if data is None else math.inf  # A file gives the trials that it has.
     trials = None if config["trials"] is None else check_count("trials", config["trials"], limit=most)
     system = build_system(config) if data is None else data.system
+    if data is None or not data.has_pilots:
+        _fit_default_measurements(config, system)
     return Source(
         system=system,
         origin=_scenario_in_range(config, system) if data is None else data,

@@ -12,12 +12,23 @@ from nf_torch.physics.system import System
 MOST_BITS = 16
 
 
-def check_measurements(system: System, num_measurements: int) -> None:
+class _Default(int):
+    """A number that the caller did not choose."""
+
+
+DEFAULT_MEASUREMENTS: int = _Default(128)
+
+
+def check_measurements(system: System, num_measurements: int) -> int:
+    """`num_measurements`, if the array has as many antennas. On a smaller array, the default becomes half of them."""
+    if isinstance(num_measurements, _Default) and num_measurements > system.num_antennas:
+        return min(max(system.num_antennas // 4 * 2, 4), system.num_antennas)  # Two subarrays need 4, 6, 8...
     if check_count("front_end.num_measurements", num_measurements) > system.num_antennas:
         raise InputError(
             f"front_end.num_measurements is {num_measurements}, more than the {system.num_antennas} antennas; "
             f"set it to {system.num_antennas} or less."
         )
+    return int(num_measurements)
 
 
 class TwoSubarrays(FrontEnd):
@@ -28,8 +39,8 @@ class TwoSubarrays(FrontEnd):
         offset: The first antenna of the second run, δ / d. Default: the run ends the array.
     """
 
-    def __init__(self, system: System, num_measurements: int = 128, offset: int | None = None) -> None:
-        check_measurements(system, num_measurements)
+    def __init__(self, system: System, num_measurements: int = DEFAULT_MEASUREMENTS, offset: int | None = None) -> None:
+        num_measurements = check_measurements(system, num_measurements)
         if num_measurements % 2 or num_measurements < 4:
             raise InputError(
                 f"front_end.num_measurements is {num_measurements}; two equal subarrays need an even number from 4 up."
@@ -59,9 +70,9 @@ class _RandomFrontEnd(FrontEnd):
     in_time = True
 
     def __init__(
-        self, system: System, num_measurements: int = 128, per_trial: bool = True, in_time: bool = True
+        self, system: System, num_measurements: int = DEFAULT_MEASUREMENTS, per_trial: bool = True, in_time: bool = True
     ) -> None:
-        check_measurements(system, num_measurements)
+        num_measurements = check_measurements(system, num_measurements)
         self.in_time = check_flag("front_end.in_time", in_time)
         self.per_trial = check_flag("front_end.per_trial", per_trial)
         self._shape = (num_measurements, system.num_antennas)
@@ -104,7 +115,12 @@ class Hybrid(_RandomFrontEnd):
     _argument = "combiner"
 
     def __init__(
-        self, system: System, num_measurements: int = 128, per_trial: bool = True, in_time: bool = True, bits: int = 1
+        self,
+        system: System,
+        num_measurements: int = DEFAULT_MEASUREMENTS,
+        per_trial: bool = True,
+        in_time: bool = True,
+        bits: int = 1,
     ) -> None:
         self.bits = check_count("front_end.bits", bits, limit=MOST_BITS)
         super().__init__(system, num_measurements, per_trial, in_time)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from nf_torch.physics.architectures import check_measurements
+from nf_torch.physics.architectures import DEFAULT_MEASUREMENTS, check_measurements
 from nf_torch.physics.draws import Draws
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.limits import check_trial_size
@@ -26,9 +26,9 @@ class LearnedCombiner(FrontEnd, nn.Module):
         phases: φ, [measurements, antennas], in rad: the module's parameter.
     """
 
-    def __init__(self, system: System, num_measurements: int = 128) -> None:
+    def __init__(self, system: System, num_measurements: int = DEFAULT_MEASUREMENTS) -> None:
         nn.Module.__init__(self)
-        check_measurements(system, num_measurements)
+        num_measurements = check_measurements(system, num_measurements)
         check_trial_size({"front_end.num_measurements": num_measurements, "num_antennas": system.num_antennas})
         turns = torch.rand(num_measurements, system.num_antennas, generator=torch.Generator().manual_seed(0))
         self.system, self.has_two_subarrays, self.phases = system, False, nn.Parameter(2 * math.pi * turns)

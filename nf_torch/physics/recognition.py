@@ -36,11 +36,7 @@ def recognised(
     points = np.array(positions)
     marks = np.zeros(len(points), np.int64) if labels is None else np.array(labels)
     least, rounding = FLATNESS * wavelength, _rounding(points, wavelength)
-    if len(np.unique(np.column_stack([np.rint(points / least), marks]), axis=0)) < len(points):
-        raise InputError(
-            "antenna_positions puts two antennas in one place; give them in metres, or label the pairs of a "
-            "dual-polarised array with antenna_polarisation."
-        )
+    _check_apart(points, marks, least)
     tolerance, (principal, depths) = max(least, rounding), _principal(points)
     spanned = principal[depths > tolerance]
     dimensions, (given, facing) = len(spanned), _normals(normal, spanned, depths, wavelength)
@@ -56,6 +52,21 @@ def recognised(
     lattice = Lattice.of(coordinates, wavelength)
     filled = len(points) / (lattice.count * lattice.shape.prod() * (marks.max() + 1))
     return (Grid if lattice.exact and filled >= LEAST_FILL else Array)(coordinates, *parts)
+
+
+def _check_apart(points: np.ndarray, marks: np.ndarray, least: float) -> None:
+    """Refuse antennas of one polarisation that share a cell of `least` metres."""
+    cells = np.column_stack([np.rint(points / least), marks])
+    _, firsts, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    first = firsts[cell.ravel()]
+    if len(repeats := np.flatnonzero(first != np.arange(len(points)))):
+        place = ", ".join(f"{value:g}" for value in points[repeats[0]])
+        more = f", and {len(repeats) - 1} more repeat a place" * (len(repeats) > 1)
+        raise InputError(
+            f"antenna_positions puts two antennas in one place: {first[repeats[0]]} and {repeats[0]}, counted from 0, "
+            f"are at ({place}){more}; correct them, in metres, or label the pairs of a dual-polarised array with "
+            "antenna_polarisation."
+        )
 
 
 def _rounding(points: np.ndarray, wavelength: float) -> float:

@@ -21,6 +21,8 @@ LOWEST_CARRIER = 1e6  # Hz. Anything lower was almost surely given in GHz or MHz
 NARROWEST_BAND = 1e4  # Hz. Less than one subcarrier of LTE or NR, and more than a span in MHz or in indices.
 WIDEST_SPACING = 4  # Wavelengths.
 MOST_POLARISATIONS = 4
+# From this many Rayleigh distances on, a wave is plane to within 1° across the array.
+PLANE_WAVE_DISTANCE = 100
 
 
 def _numbers(name: str, values: object) -> NDArray[np.float64]:
@@ -45,7 +47,8 @@ class System:
         antenna_spacing: d, in metres. Default: half a wavelength.
         subcarrier_offsets: Offsets from the carrier, in Hz, in place of M even steps across B.
         beam_squint: Whether the steering vector changes with the subcarrier.
-        distance_range: The distances from the reference antenna that estimators search, in metres.
+        distance_range: The distances from the reference antenna that estimators search, in metres. A far end of inf
+            becomes 100 Rayleigh distances, where waves are plane.
         num_users: Users that send orthogonal pilots at the same time.
         num_rf_chains: N_RF, the measurements taken per pilot symbol.
         antenna_positions: [antennas, 3], in metres and in any order, in place of N and d.
@@ -85,7 +88,7 @@ class System:
         plain["carrier_frequency"] = check_positive("carrier_frequency", self.carrier_frequency)
         plain["bandwidth"] = check_positive("bandwidth", self.bandwidth, or_zero=self.num_subcarriers == 1)
         plain["beam_squint"] = check_flag("beam_squint", self.beam_squint)
-        plain["distance_range"] = check_range("distance_range", self.distance_range)
+        plain["distance_range"] = check_range("distance_range", self.distance_range, open_ended=True)
         check_positive("the lower end of distance_range", self.distance_range[0])
         if self.carrier_frequency < LOWEST_CARRIER:
             raise InputError(f"carrier_frequency is {self.carrier_frequency:g}; give it in Hz, such as 28e9.")
@@ -107,6 +110,10 @@ class System:
         if self.antenna_positions is not None:
             _ = self.array  # Invalid positions then raise at construction.
         self._check_units()
+        nearest, farthest = self.distance_range
+        if np.isinf(farthest):
+            rayleigh = 2 * self.aperture**2 / self.wavelength
+            plain["distance_range"] = (nearest, max(PLANE_WAVE_DISTANCE * rayleigh, 2 * nearest))
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], listing: Listing | None = None) -> "System":
