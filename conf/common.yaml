@@ -8,15 +8,16 @@ output_dir: null     # null: a dated folder under outputs/. An unfinished run in
 overwrite: false     # Replace a run that output_dir already holds.
 
 data:                # A file in place of drawn channels; see docs/data.md.
-  path: null
+  path: null         # A file, a folder or a pattern.
   preset: null       # sionna or deepmimo
+  domain: frequency  # delay for taps, or angle_delay for taps and beams.
   index_base: null   # Whether antenna_indices count from 0 or from 1.
   conjugate: false   # For files that use exp(+jkr).
   conjugate_combiner: false   # For files that hold W of y = Wᴴ h.
   fft_order: false   # For subcarriers from the carrier up, and then from the lowest.
   snapshots: false   # Keep a preset's time steps and user antennas as snapshots, and not as trials.
   max_memory_gb: 8   # The most that one variable may take where it must be read whole.
-  keys:              # The file's own name for each variable; none ignores it.
+  keys:              # The file's own name for each variable, or a file of its own; none ignores it.
     y: null
     h: null
     antenna_mask: null
@@ -38,6 +39,7 @@ data:                # A file in place of drawn channels; see docs/data.md.
     snapshot_times: null
     snapshot_port: null
     pilot_symbols: null
+    tau: null
   axes:              # The file's own order of axes, such as [antenna, subcarrier, trial].
     y: null
     h: null

@@ -13,8 +13,9 @@ from nf_torch.diagnosis.truth import warn_of_other_truth
 from nf_torch.errors import InputError, check_choice, check_flag
 from nf_torch.files.axes import STANDARD, axis_names
 from nf_torch.files.dataset import DataFile, Options
-from nf_torch.files.layout import Contents, given_system
-from nf_torch.files.opening import open_file
+from nf_torch.files.domains import DOMAINS, Domain
+from nf_torch.files.layout import given_system
+from nf_torch.files.loading import open_path
 from nf_torch.files.presets import PRESETS, Preset
 from nf_torch.files.symbols import symbol_axes
 from nf_torch.physics.architectures import FullArray
@@ -68,14 +69,16 @@ def load_data(
     conjugate_combiner: bool = False,
     fft_order: bool = False,
     snapshots: bool = False,
+    domain: str = "frequency",
 ) -> DataSet:
-    """Open a .npz, .npy, .mat, .h5 or .pt file of channels, pilots or both. docs/data.md describes the format.
+    """Open a .npz, .npy, .mat, .h5, .nc or .pt file of channels, pilots or both. docs/data.md describes the format.
 
     Args:
+        path: The file; or a folder or a pattern, whose files follow each other in natural order.
         system: Fields of System that the file lacks or that win over it. They may describe a ready-made array, such as
             {"shape": "panel", "rows": 8, "columns": 16, "polarisations": 2}, which a `preset` numbers as its tool does.
         preset: "sionna" or "deepmimo", for those tools' channel arrays.
-        keys: The file's own name for a standard key, such as {"combiner": "Phi"}.
+        keys: The file's own name for a standard key, such as {"combiner": "Phi"}, or a file that holds that key.
         axes: The file's own order of axes, such as {"h": ["antenna", "subcarrier", "trial"]}.
         index_base: Whether antenna_indices count from 0 or from 1.
         conjugate: Conjugate y, h and the combiner, for a file that uses exp(+jkr).
@@ -84,11 +87,11 @@ def load_data(
         conjugate_combiner: Conjugate the combiner alone, for a file that holds W of y = Wᴴ h.
         fft_order: The subcarriers are in the order of an FFT, from the carrier up and then from the lowest.
         snapshots: Keep the time steps and the user's antennas of a `preset` as snapshots, and not as trials.
+        domain: "delay" if y and h are over taps, or "angle_delay" if over taps and beams.
     """
     path = Path(path).expanduser()
     given = given_system(system or {})
     tool = Preset() if preset is None else PRESETS[check_choice("data.preset", str(preset).lower(), PRESETS)]
-    contents = Contents.of(path, keys or {}, max_memory_gb, tool.names)
     if check_flag("data.snapshots", snapshots) and preset is None:
         raise InputError(
             "data.snapshots needs data.preset; another file has snapshots by its snapshot_times or snapshot_port."
@@ -107,8 +110,9 @@ def load_data(
         check_flag("data.fft_order", fft_order),
         tool.listing,
         symbol_axes=() if of_symbols is None else symbol_axes(of_symbols),
+        domain=Domain(check_choice("data.domain", domain, DOMAINS), tool.baseband),
     )
-    data = open_file(DataSet, contents, given, tool, index_base, options, orders)
+    data = open_path(DataSet, path, keys or {}, max_memory_gb, given, tool, index_base, options, orders)
     if check_fit:
         data.check_fit()
     return data

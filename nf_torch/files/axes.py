@@ -29,12 +29,26 @@ STANDARD = {
 # One front end may serve all trials.
 SHARED = ("combiner", "antenna_mask", "antenna_indices")
 MAY_BE_COMPLEX = ("y", "h", "combiner")
+# Other names that a user may give an axis.
+ALIASES = {"tap": "subcarrier", "delay": "subcarrier", "beam": "antenna", "angle": "antenna"}
+MOST_SUGGESTIONS = 6  # All orders of three axes.
 
 Names = tuple[str, ...]
 Orders = Mapping[str, Sequence[Names] | None]
 """For some keys, the orders that their axes may have."""
 Sizes = Mapping[str, tuple[int, str]]
 """For each axis whose length is known: that length, and the key that it is known from."""
+
+
+class PerSubcarrier(InputError):
+    """A front end that changes with the subcarrier."""
+
+    @classmethod
+    def of(cls, key: str, evidence: str) -> "PerSubcarrier":
+        return cls(
+            f"{evidence}, so it changes with the subcarrier, which is not supported; save the subcarriers that share "
+            f"one {key} as a file of their own, or use a true h alone with data.keys.y=none."
+        )
 
 
 def standard_order(key: str, snapshots: bool) -> Names:
@@ -103,11 +117,21 @@ class Arranged:
         return values.reshape(-1, *list(sizes.values())[1:])[rows]
 
 
+def measured(names: Names) -> Names:
+    """The axes of `y` that match these of `h`."""
+    return tuple("measurement" if name == "antenna" else name for name in names)
+
+
 def axis_names(key: str, given: object) -> Names:
     """The axis names that a user gave for `key`, checked. Plurals and capitals are fine."""
     listed = given.replace(",", " ").split() if isinstance(given, str) else given
     if isinstance(listed, Sequence) and listed:
         names = tuple(str(name).lower().removesuffix("s") for name in listed)
+        names = tuple(ALIASES.get(name, name) for name in names)
+        if key == "y":
+            names = measured(names)
+        if key in SHARED and "subcarrier" in names:
+            raise PerSubcarrier.of(key, f"{key} has a subcarrier axis")
         allowed = (*STANDARD[key], PART) if key in MAY_BE_COMPLEX else STANDARD[key]
         if key in MAY_HAVE_SNAPSHOTS:
             allowed += (SNAPSHOT,) if SNAPSHOT in names else (TIME, PORT)
@@ -189,6 +213,20 @@ def option(reading: Arranged) -> str:
     return f"'data.axes.{reading.key}=[{','.join(reading.names)}]'"
 
 
+def _choices(readings: Sequence[Arranged]) -> str:
+    distinct = {reading.long_axes: reading for reading in readings}
+    return " or ".join(map(option, list(distinct.values())[:MOST_SUGGESTIONS]))
+
+
+def _has_subcarrier_axis(key: str, variable: Variable, known: Sizes) -> bool:
+    """Whether a front end would fit without an axis that is as long as the subcarriers."""
+    shape, count = list(variable.shape), known.get("subcarrier", (1,))[0]
+    if key not in SHARED or count == 1 or count not in shape or (count == 2 and variable.is_real):
+        return False
+    shape.remove(count)
+    return bool(_other_readings(key, replace(variable, shape=tuple(shape)), known))
+
+
 def _default_order(key: str, variable: Variable, known: Sizes, snapshots: bool) -> Names:
     """The standard order. A front end has the snapshot axis only if it stores all of its axes, and they fit."""
     order = standard_order(key, snapshots and key in MAY_HAVE_SNAPSHOTS)
@@ -211,13 +249,16 @@ def arrange(
     _check_parts(key, variable, orders or [])
     fitting = _fitting(key, variable, orders or [standard], known)
     if len(fitting) > 1:
-        raise InputError(f"{stated}, which is ambiguous; choose {' or '.join(map(option, fitting[:2]))}.")
+        others = _other_readings(key, variable, known) if orders is None else []
+        raise InputError(f"{stated}, which is ambiguous; choose {_choices(fitting + others)}.")
     if not fitting:
         readings = _readings(key, variable, (orders or [standard])[0])
         conflict = readings[-1].conflict(known) if readings else None
         cause = f"that reads as {conflict}" if conflict else f"it should be [{', '.join(standard)}]"
         others = _other_readings(key, variable, known)
-        example = f", such as {option(others[0])}" if others else f" in data.axes.{key}"
+        if not others and _has_subcarrier_axis(key, variable, known):
+            raise PerSubcarrier.of(key, f"{stated}, with an axis as long as the {known['subcarrier'][0]} subcarriers")
+        example = f", such as {_choices(others)}" if others else f" in data.axes.{key}"
         if key == "combiner" and others and others[0].long_axes[-2:] == ("antenna", "measurement"):
             example += " with data.conjugate_combiner=true for W of y = Wᴴ h, or alone for y = Wᵀ h"
         example += ", or by data.preset=sionna or deepmimo" * (len(variable.shape) > 3 and orders is None)

@@ -11,6 +11,7 @@ from torch import Tensor
 from nf_torch.errors import InputError
 from nf_torch.files.axes import SHARED, SNAPSHOT, TRIAL, Arranged
 from nf_torch.files.covariance import StoredCovariance
+from nf_torch.files.domains import Domain
 from nf_torch.files.indices import mask_of
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.noise import Colour
@@ -32,6 +33,7 @@ class Options:
     combiner_axes: tuple[str, ...] = ()
     calibration: Calibration | None = None
     symbol_axes: tuple[str, ...] = ()
+    domain: Domain = field(default_factory=Domain)
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,8 @@ class DataFile:
 
     def _received(self, start: int, stop: int, dtype: torch.dtype) -> Pilots:
         """These rows of `y`, as they are stored."""
-        noise = self._noise_variance
+        gain = self._options.domain.noise_gain(self.system)
+        noise = None if self._noise_variance is None else gain * self._noise_variance
         variance = None if noise is None else torch.tensor(np.broadcast_to(noise, self._stored_trials)[start:stop])
         front_end = self._shared_front_end or self._front_end(start, stop)
         y = self._read("y", start, stop, dtype)
@@ -102,6 +105,7 @@ class DataFile:
         if self._covariance is None:
             return Pilots(y, front_end, variance)
         colour, level = self._shared_colour or self._colour(start, stop, y)
+        level = level if gain == 1 else gain * level  # Batches that share a level share their whitening.
         return Pilots(y, front_end, level if variance is None else variance, colour=colour)
 
     def _indices(self, start: int, stop: int) -> Tensor:
@@ -124,7 +128,9 @@ class DataFile:
         with np.errstate(over="ignore"):
             tensor = torch.from_numpy(np.array(values, torch.empty(0, dtype=dtype).numpy().dtype, order="C"))
         measured = key in ("y", "h")  # There, NaN marks what was not measured.
-        if not measured and (SNAPSHOT in self._arrays[key].axes or not tensor.sum().isfinite()):
+        if measured:
+            tensor = self._options.domain.to_frequency(tensor, self.system)
+        elif SNAPSHOT in self._arrays[key].axes or not tensor.sum().isfinite():
             tensor = self._with_placeholders(key, tensor, start, stop)
         return tensor.conj_physical() if self.conjugate else tensor
 
@@ -196,6 +202,8 @@ class DataFile:
             indices = self._indices(start, stop)
             mask = indices.new_zeros(len(indices), self.system.num_antennas).scatter(1, indices, 1)
             return FrontEnd(self.system, antenna_mask=mask)
+        if "antenna_mask" not in self._arrays:
+            return FrontEnd(self.system, antenna_mask=torch.ones(self.system.num_antennas))
         front_end = FrontEnd(self.system, antenna_mask=self._read("antenna_mask", start, stop, torch.complex128))
         measurements = self._arrays["y"].sizes["measurement"]
         if front_end.num_measurements != measurements:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from nf_torch.errors import InputError, InputWarning, check_choice, check_positive
 from nf_torch.files.containers import list_variables
 from nf_torch.files.presets import Preset
-from nf_torch.files.variables import Variable, find, printable
+from nf_torch.files.variables import ELSEWHERE, Variable, find, printable
 from nf_torch.physics.limits import MOST_ANTENNAS, MOST_NUMBERS_PER_TRIAL, MOST_SUBCARRIERS, MOST_TRIALS
 from nf_torch.physics.shapes import laid_out, shape_keys
 from nf_torch.physics.snapshots import MOST_SNAPSHOTS
@@ -48,6 +48,7 @@ KEYS = (
     "snapshot_times",
     "snapshot_port",
     "pilot_symbols",
+    "tau",
 )
 LIMITS = {
     "trial": MOST_TRIALS,
@@ -60,17 +61,27 @@ LIMITS = {
 
 @dataclass(frozen=True)
 class Contents:
-    """The variables of one file under the standard keys."""
+    """The variables of one file under the standard keys, and those that no key names."""
 
     path: Path
     found: dict[str, Variable]
     names: list[str]
+    unused: list[Variable] = field(default_factory=list)
+    max_memory_gb: float = 8
 
     @classmethod
     def of(
-        cls, path: Path, keys: Mapping[str, str | None], max_memory_gb: float, h_names: Sequence[str] = ()
+        cls,
+        path: Path,
+        keys: Mapping[str, str | None],
+        max_memory_gb: float,
+        h_names: Sequence[str] = (),
+        own: Mapping[str, Variable] | None = None,
     ) -> "Contents":
-        """Look up each standard key, under the name that `keys` gives it. The name "none" ignores a key."""
+        """Look up each standard key, under the name that `keys` gives it. The name "none" ignores a key.
+
+        The keys of `own` come from files of their own.
+        """
         for key in keys:
             check_choice("a name under data.keys", key, KEYS)
         variables = list_variables(path)
@@ -78,16 +89,17 @@ class Contents:
         named = {key: str(name) for key, name in keys.items() if name is not None}
         found = {}
         for key, name in named.items():
-            if variable := find(variables, name, f"data.keys.{key}"):
+            if variable := (own or {}).get(key) or find(variables, name, f"data.keys.{key}"):
                 found[key] = variable
             elif name.lower() != "none":
                 raise InputError(
-                    f"data.keys.{key} is {name}, but {path.name} holds {_listed(names)}; name one of those."
+                    f"data.keys.{key} is {name}, but {path.name} holds {_listed(names)}; name one of those, "
+                    "or a file that holds it."
                 )
-        taken = {variable.name for variable in found.values()}
+        taken = {variable.name for variable in found.values() if variable.path.samefile(path)}
         rest = [variable for variable in variables if variable.name not in taken]
         for key in (*KEYS, "nf_torch_format"):
-            for name in () if key in named else (key, *h_names) if key == "h" else (key,):
+            for name in () if key in named or key == "tau" else (key, *h_names) if key == "h" else (key,):
                 if variable := find(rest, name, f"data.keys.{key}"):
                     found.setdefault(key, variable)
         for key, variable in list(found.items()):
@@ -98,7 +110,14 @@ class Contents:
         mask = found.get("antenna_mask")
         if mask and mask.size <= LIMITS["antenna"] and "antenna_indices" not in found and np.abs(mask.read()).max() > 1:
             found["antenna_indices"] = found.pop("antenna_mask")
-        contents = cls(path, found, names)
+        used = {variable.name for variable in found.values() if variable.path == path} | taken
+        ignored = {key for key, name in named.items() if name.lower() == "none"}
+        contents = cls(
+            path, found, names, [each for each in variables if each.name not in used | ignored], max_memory_gb
+        )
+        if link := next((each for each in contents.unused if each.refusal == ELSEWHERE), None):
+            message = f"{_listed([link.name])} in {path.name} {ELSEWHERE}; if it holds keys, copy them into this file."
+            warnings.warn(message, InputWarning, stacklevel=2)
         if (contents.scalar("nf_torch_format") or 0) > DATA_FORMAT_VERSION:
             raise InputError(f"{path.name} was written by a newer nf_torch; upgrade to read it.")
         return contents
@@ -146,6 +165,8 @@ class Contents:
 def _reals(key: str, variable: Variable, allow_nan: bool = False) -> np.ndarray:
     values = variable.read()
     finite = np.isfinite(values)
+    if key == "distance_range":
+        finite |= values == np.inf
     if np.iscomplex(values[finite]).any() or not (allow_nan or finite.all()):
         raise InputError(f"{key} holds NaN, infinity or complex numbers; give finite real values.")
     return np.where(finite, values.real.astype(np.float64), np.nan)
@@ -169,7 +190,7 @@ def check_sizes(key: str, sizes: Mapping[str, int]) -> None:
 def given_system(settings: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of System, and the keys of a ready-made array, that `settings` gives a value."""
     for name in settings:
-        check_choice("a name under system", name, [*(field.name for field in fields(System)), *shape_keys(settings)])
+        check_choice("a name under system", name, [*(each.name for each in fields(System)), *shape_keys(settings)])
     return {name: value for name, value in settings.items() if value is not None}
 
 

@@ -1,8 +1,10 @@
 """Opens a data file: settles the axes of its arrays, and the system that it describes."""
 
 import contextlib
+import itertools
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,21 +19,26 @@ from nf_torch.files.axes import (
     TIME,
     TRIAL,
     Orders,
+    PerSubcarrier,
     arrange,
+    measured,
     names_snapshots,
     option,
     standard_order,
 )
 from nf_torch.files.covariance import StoredCovariance
 from nf_torch.files.dataset import DataFile, Options
+from nf_torch.files.front_ends import every_antenna
+from nf_torch.files.impulse_response import frequency_response, gains_and_delays, num_subcarriers
 from nf_torch.files.indices import counted_from
 from nf_torch.files.layout import Contents, check_sizes, file_system, in_fft_order, placed_antennas
-from nf_torch.files.presets import Preset
+from nf_torch.files.presets import PRESETS, Preset
 from nf_torch.files.snapshots import known_count, listed_snapshots, snapshot_fields
 from nf_torch.files.symbols import read_symbols
 from nf_torch.files.users import user_positions
 
 Data = TypeVar("Data", bound=DataFile)
+BAND_KEYS = ("carrier_frequency", "bandwidth", "subcarrier_offsets")
 
 
 def open_file(
@@ -42,14 +49,38 @@ def open_file(
     index_base: int | None,
     options: Options,
     orders: Orders,
+    try_first_trial: bool = True,
 ) -> Data:
-    """The file as a `kind`. If its sizes only agree with the axes reversed, the error gives the overrides for that."""
-    opened = partial(_opened, kind, contents, given, tool, index_base, options)
+    """The file as a `kind`. If its sizes only agree with the axes in another order, the error gives the overrides."""
+    if paths := gains_and_delays(contents):
+        if options.domain.name != "frequency":
+            raise InputError("a and tau are paths with their own delays, and not taps; leave out data.domain.")
+        for variable in paths:
+            variable.check(contents.max_memory_gb)
+        if tool.orders is None:
+            tool = PRESETS["sionna"]
+            orders = {**orders, "h": orders.get("h") or tool.orders}
+        # The band does not depend on the array, whose size is not known yet.
+        band = {key: value for key, value in given.items() if key in BAND_KEYS}
+        stored = {key: variable for key, variable in contents.found.items() if key in BAND_KEYS}
+        system = file_system(replace(contents, found=stored), band, tool, num_subcarriers(contents, given), 2)
+        offsets = (in_fft_order(system) if options.fft_order else system).offsets
+        contents = replace(contents, found=contents.found | {"h": frequency_response(*paths, offsets)})
+    y = contents.found.get("y")
+    if y and tool.orders and "y" not in orders and "h" not in contents.found and len(y.shape) >= len(tool.orders[0]):
+        orders = {**orders, "y": [measured(order) for order in orders["h"] or ()]}
+    opened = partial(_opened, kind, contents, given, tool, index_base, options, try_first_trial)
     try:
         return opened(orders)
+    except PerSubcarrier:
+        raise
     except InputError as error:
-        if any(orders.values()) or not (overrides := _reversed_axes(opened, bool(listed_snapshots(contents, given)))):
+        if any(orders.values()):
             raise
+        snapshots = bool(listed_snapshots(contents, given))
+        if not (overrides := _reversed_axes(opened, snapshots)):
+            others = [] if snapshots else [each for each in _other_orders(opened) if each not in str(error)]
+            raise InputError(f"{error} All fits with {', or with '.join(others)}." if others else str(error)) from None
         cause = str(error).split(";")[0]
         advice = f"All fits with the axes in reverse, as is usual in MATLAB; add {overrides}."
         if "conjugate_combiner" in str(error):  # A transposed combiner fits too.
@@ -71,6 +102,16 @@ def _reversed_axes(opened: Callable[[Orders], DataFile], snapshots: bool) -> str
     return None
 
 
+def _other_orders(opened: Callable[[Orders], DataFile]) -> list[str]:
+    """The options that read the file with `y` and `h` in one other order. A fault of `y` may show at a later key."""
+    options = []
+    for order in itertools.permutations(STANDARD["h"]):
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+            arrays = opened({"h": [order], "y": [measured(order)]})._arrays
+            options.append(" ".join(option(arrays[key]) for key in ("y", "h") if key in arrays))
+    return list(dict.fromkeys(options))
+
+
 def _opened(
     kind: type[Data],
     contents: Contents,
@@ -78,6 +119,7 @@ def _opened(
     tool: Preset,
     index_base: int | None,
     options: Options,
+    try_first_trial: bool,
     orders: Orders,
 ) -> Data:
     known = _known_sizes(contents, given)
@@ -85,6 +127,9 @@ def _opened(
     if not any(TIME in order or PORT in order for order in named):  # Else a list may hold one entry for each of those.
         known |= known_count(listed)
     arrays, symbols, users = {}, None, 1
+    has_front_end = any(key in contents.found for key in SHARED)
+    if not has_front_end and "y" in contents.found and known.get("antenna", (0,))[0] in contents.found["y"].shape:
+        known["measurement"] = known["antenna"]
     for key in _needed(contents):
         if key == "h" and users > 1:
             known[TRIAL] = (known[TRIAL][0] * users, f"y times the {users} users of pilot_symbols")
@@ -94,6 +139,8 @@ def _opened(
             axis: (n, key) for axis, n in arrays[key].sizes.items() if (axis, n) != (TRIAL, 1) or key not in SHARED
         }
         known = sizes | known
+        if key == "y" and not has_front_end:
+            known["antenna"] = every_antenna(contents, arrays[key], known)
         if key == "y" and "pilot_symbols" in contents.found:
             grid = (known.get(SNAPSHOT, (1,))[0], known["subcarrier"][0])
             symbols = read_symbols(contents.found["pilot_symbols"], options.symbol_axes, *grid)
@@ -112,6 +159,8 @@ def _opened(
     system = file_system(contents, given | snapshot_fields(listed, described), tool, known["subcarrier"][0], antennas)
     system = in_fft_order(system) if options.fft_order else system
     covariance = contents.found.get("noise_covariance") if "y" in arrays else None
+    whole = "y" not in arrays or ("combiner" not in arrays and known["measurement"][0] == antennas)
+    options.domain.check(system, whole, covariance is not None)
     data = kind(
         path=contents.path,
         system=system,
@@ -125,9 +174,9 @@ def _opened(
         _covariance=StoredCovariance.of(covariance, trials, known["measurement"][0]) if covariance else None,
     )
     # Most faults show in the first trial; raise them now, not in the middle of a run.
-    if data.has_pilots:
+    if try_first_trial and data.has_pilots:
         data.pilots(0, 1)
-    if data.has_channels:
+    if try_first_trial and data.has_channels:
         data.channels(0, 1)
     return data
 
@@ -140,8 +189,6 @@ def _needed(contents: Contents) -> list[str]:
             raise contents.missing("h or y")
         return ["h"]
     front_ends = [key for key in SHARED if key in found]
-    if not front_ends:
-        raise contents.missing("combiner or antenna_mask", ", or use h alone with data.keys.y=none")
     if len(front_ends) > 1:
         raise InputError(
             f"The file has both {' and '.join(front_ends)}; ignore one with data.keys.{front_ends[0]}=none."

@@ -14,6 +14,7 @@ from nf_torch.errors import InputError
 Part = tuple[slice, ...]
 GIBIBYTE = 2**30
 NOT_NUMBERS = "holds text, cells, records or objects"
+ELSEWHERE = "points to another file, which is never followed"
 # The fields of a record that stands for a complex number.
 PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 
@@ -47,6 +48,8 @@ class Variable:
         fetch: Reads a part if `streamed`. Otherwise it is called once, with (), for the whole.
         refusal: Why it cannot be read, if it holds no numbers.
         is_real: Whether its numbers have no imaginary part.
+        identity: Equal for the names of one stored array, where a file can have several.
+        sources: The variables that it is computed from.
     """
 
     path: Path
@@ -57,6 +60,8 @@ class Variable:
     streamed: bool = False
     refusal: str | None = None
     is_real: bool = False
+    identity: int | None = None
+    sources: tuple["Variable", ...] = ()
     _whole: np.ndarray | None = field(default=None, repr=False)
 
     @classmethod
@@ -76,6 +81,12 @@ class Variable:
     def __getstate__(self) -> dict[str, Any]:
         """Another process reads the values itself."""
         return vars(self) | {"_whole": None}
+
+    def forget(self) -> None:
+        """Free the values, if they were read whole."""
+        self._whole = None
+        for source in self.sources:
+            source.forget()
 
     @property
     def size(self) -> int:
@@ -142,7 +153,7 @@ def find(variables: list[Variable], name: str, option: str) -> Variable | None:
     ]
     for test in tests:
         matches = [variable for variable in variables if test(variable.name)]
-        if len(matches) > 1:
+        if len({variable.identity or id(variable) for variable in matches}) > 1:
             names = " or ".join(variable.name for variable in matches[:4])
             raise InputError(f"{name} could be {names}; choose with {option}={matches[0].name}.")
         if matches:

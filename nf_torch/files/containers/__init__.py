@@ -8,6 +8,7 @@ from pathlib import Path
 from nf_torch.errors import InputError
 from nf_torch.files.containers.hdf5 import list_hdf5
 from nf_torch.files.containers.matlab import list_mat
+from nf_torch.files.containers.netcdf import list_netcdf
 from nf_torch.files.containers.numpy_files import list_npy, list_npz
 from nf_torch.files.containers.torch_files import list_pt
 from nf_torch.files.variables import Variable, reading
@@ -18,6 +19,8 @@ LISTERS = {
     ".mat": list_mat,
     ".h5": list_hdf5,
     ".hdf5": list_hdf5,
+    ".nc": list_netcdf,
+    ".nc4": list_netcdf,
     ".pt": list_pt,
     ".pth": list_pt,
 }

@@ -7,8 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from nf_torch.errors import InputError
+from nf_torch.files.containers.hdf5_links import follow, outside_source, walk
 from nf_torch.files.containers.sparse import dense
 from nf_torch.files.variables import NOT_NUMBERS, Part, Variable, numbers
+
+# Links can give a few arrays very many names.
+MOST_NAMES = 100_000
 
 
 def _read(path: Path, name: str, reverse: bool, part: Part) -> np.ndarray:
@@ -35,19 +40,25 @@ def _dataset(path: Path, name: str, item: Any) -> Variable:
     shape = (0,) if item.shape is None or item.attrs.get("MATLAB_empty") else item.shape
     fetch = partial(_read, path, name, reverse)
     variable = Variable.of(path, name, shape[::-1] if reverse else shape, item.dtype, fetch, streamed=True)
-    if item.external:
-        return replace(variable, refusal="points to another file")
+    variable.identity = hash(item.id)
     # MATLAB stores text, and its handles to objects, as integers.
     if item.dtype.hasobject or kind in (b"char", "char") or "MATLAB_object_decode" in item.attrs:
         return replace(variable, refusal=NOT_NUMBERS)
     return variable
 
 
+def _refused(path: Path, name: str, reason: str) -> Variable:
+    return Variable(path, name, (), 0, partial(_read, path, name, False), refusal=reason)
+
+
 def _sparse(path: Path, name: str, group: Any) -> Variable:
+    for key in group:
+        if reason := outside_source(follow(group, key)):
+            return _refused(path, name, reason)
     shape = (int(np.ravel(group.attrs["MATLAB_sparse"])[0]), group["jc"].size - 1)
     dtype = group["data"].dtype if "data" in group else np.dtype(float)
     variable = Variable.of(path, name, shape, dtype, partial(_read_sparse, path, name, shape))
-    return replace(variable, refusal="points to another file") if any(group[k].external for k in group) else variable
+    return replace(variable, identity=hash(group.id))
 
 
 def list_hdf5(path: Path) -> list[Variable]:
@@ -55,18 +66,14 @@ def list_hdf5(path: Path) -> list[Variable]:
     import h5py
 
     variables: list[Variable] = []
-    sparse: list[str] = []
-
-    def visit(name: str | bytes, item: Any) -> None:
-        # h5py gives bytes for a name that is not UTF-8, which no key can match.
-        if isinstance(name, bytes) or name.startswith(("#", *sparse)):
-            return
-        if isinstance(item, h5py.Dataset):
-            variables.append(_dataset(path, name, item))
-        elif "MATLAB_sparse" in item.attrs:
-            variables.append(_sparse(path, name, item))
-            sparse.append(f"{name}/")
-
     with h5py.File(path) as file:
-        file.visititems(visit)
+        for count, (name, item) in enumerate(walk(file)):
+            if count == MOST_NAMES:
+                raise InputError(f"{path.name} has over {MOST_NAMES:,} names, which is the limit; save fewer arrays.")
+            if isinstance(item, str):
+                variables.append(_refused(path, name, item))
+            elif isinstance(item, h5py.Dataset):
+                variables.append(_dataset(path, name, item))
+            elif "MATLAB_sparse" in item.attrs:
+                variables.append(_sparse(path, name, item))
     return variables
