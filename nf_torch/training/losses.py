@@ -53,9 +53,7 @@ def training_loss(estimator: nn.Module, group: Group, objective: str, screening:
     if estimator.diffuse and not group.ideal:
         estimate = _after_quick_search(estimator, group)
     else:
-        unchecked = estimator.view(group.pilots.front_end.system, group.num_paths)
-        unchecked.held_out = False  # The check learns nothing, and costs more than the rest.
-        estimate = unchecked(group.pilots)
+        estimate = hooks.estimate(estimator, group.pilots, group.num_paths, screening)
     assert estimate.predicted_nmse is not None
     errors = nmse(estimate.h, group.h)
     present = ~errors.isnan() & (estimate.predicted_nmse > 0)
