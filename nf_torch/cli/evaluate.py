@@ -66,7 +66,8 @@ class Evaluation:
             self._study(composer, config, folder)
 
     def _start(self, config: Config, folder: Path) -> Results:
-        results = Results(config=json.loads(json.dumps(config)), inputs=fingerprints(config))
+        # JSON has no infinity. As text, a range's far end is still the same when the run resumes.
+        results = Results(config=json.loads(json.dumps(config), parse_constant=str), inputs=fingerprints(config))
         overwrite, stale = check_flag("overwrite", config["overwrite"]), earlier_outputs(config, folder)
         if self.processes.is_first:
             results = start_or_resume(folder, results, overwrite)

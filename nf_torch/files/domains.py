@@ -72,8 +72,8 @@ def warn_of_listed_paths(h: Tensor) -> None:
     size = h.abs().flatten(0, -3).double()
     peaks = size.amax(2, keepdim=True)
     flat = bool((peaks - size <= 1e-4 * peaks).all())
-    # Paths come strongest first; a receive filter's response does not fall from the first subcarrier to the last.
-    falling = bool((peaks.diff(dim=1) <= 0).all() and (peaks[:, -1] < peaks[:, 0] / 2).any())
-    if flat and falling:
+    # One path has the same strength on most subcarriers that are used.
+    typical = peaks.masked_fill(peaks == 0, torch.nan).nanmedian(1).values
+    if flat and (peaks.amax(1) > 2 * typical).any():
         message = f"The last axis seems to list paths, not subcarriers. {PATHS_WITHOUT_DELAYS}"
         warnings.warn(message, InputWarning, stacklevel=2)

@@ -81,7 +81,7 @@ def test_every_front_end_config_runs_and_skips_what_it_cannot_serve(evaluate, fr
     ("argument", "message"),
     [
         ("front_end.num_measurements=127", "even number"),
-        ("system.num_antennas=64", "more than the 64 antennas"),
+        ("front_end.num_measurements=258", "more than the 256 antennas"),
         ("system.distance_range=[70,5]", "empty range"),
         ("system.bandwidth=100", "give bandwidth in Hz"),
         ("estimator=dlopm", "choose from dlomp,"),
