@@ -61,7 +61,7 @@ def test_pilots_without_a_front_end_hold_every_antenna():
 
 def test_a_front_end_under_another_name_is_pointed_out():
     path = saved(y=H[..., :6], Phi=RANDOM.standard_normal((6, 12)))
-    with pytest.raises(nf.InputWarning, match="data.keys.combiner=Phi.*system.num_antennas=6"):
+    with pytest.raises(nf.InputWarning, match=r"data.keys.combiner=Phi.*system.num_antennas=6"):
         load(path)
     assert load(path, keys={"combiner": "Phi"}).system.num_antennas == 12
     assert load(path, {"num_antennas": 6}).system.num_antennas == 6
