@@ -1,6 +1,7 @@
 """`load_data`: opens a data file, and diagnoses its first trials."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,9 +9,9 @@ from typing import Any
 
 from nf_torch.diagnosis.misfit import TRIALS, warn_of_misfit
 from nf_torch.diagnosis.snapshot import fullest_snapshots, one_snapshot
-from nf_torch.diagnosis.symbols import warn_of_symbols
-from nf_torch.diagnosis.truth import warn_of_other_truth
-from nf_torch.errors import InputError, check_choice, check_flag
+from nf_torch.diagnosis.symbols import undivided_symbols
+from nf_torch.diagnosis.truth import other_combiner, other_scale
+from nf_torch.errors import InputError, InputWarning, MisfitWarning, check_choice, check_flag
 from nf_torch.files.axes import STANDARD, axis_names
 from nf_torch.files.dataset import DataFile, Options
 from nf_torch.files.layout import Contents, given_system
@@ -44,14 +45,21 @@ class DataSet(DataFile):
 
         stored = self._arrays.get("combiner")
         options = replace(self._options, combiner_axes=stored.names if stored else ())
+        message = scale = None
         if self.has_pilots:
             first = self.pilots(0, TRIALS)
             h = self.channels(0, TRIALS).flatten(0, -3)[fullest_snapshots(first)] if self.has_channels else None
-            if self._symbols is None and warn_of_symbols(one_snapshot(first), h):
-                return
-            if h is not None and warn_of_other_truth(one_snapshot(first), h, options):
-                return
-        warn_of_misfit(own_pilots if self.has_pilots else whole_array, len(self), options)
+            first = one_snapshot(first)
+            message = undivided_symbols(first, h) if self._symbols is None else None
+            if h is not None and message is None:
+                message, scale = other_combiner(first, h, options), other_scale(first, h)
+        if message is not None:
+            warnings.warn(message, MisfitWarning, stacklevel=2)
+            return
+        read = own_pilots if self.has_pilots else whole_array
+        # Pilots that do not fit the model cannot be a multiple of the truth either, and that needs no second warning.
+        if not warn_of_misfit(read, len(self), options, self.position) and scale is not None:
+            warnings.warn(scale, InputWarning, stacklevel=2)
 
 
 def load_data(

@@ -1,4 +1,4 @@
-"""One way to read a file's first trials, and how well a few paths then explain them."""
+"""One way to read a file's first trials, and how well a few paths then predict pilots that they have not seen."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from nf_torch.calibration.start import quick_paths
-from nf_torch.estimators.coherent import CoherentDLOMP
+from nf_torch.diagnosis.prediction import Prediction, Split
 from nf_torch.files.layout import in_fft_order
-from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.response import Calibration
 from nf_torch.physics.system import System
@@ -17,7 +16,7 @@ from nf_torch.screening.stage import Screening
 from nf_torch.tensors import normalised, peak_amplitude, power, where_true
 
 # The number of paths in a quick fit, and the most in a fit that selects its own order.
-QUICK_PATHS, MAX_PATHS = 4, 8
+QUICK_PATHS, MAX_PATHS = 4, 6
 # The power over the median above which a subcarrier or measurement is dropped, as it would dominate each fit.
 OUTLIER = 10.0
 
@@ -72,13 +71,15 @@ class Reading:
     """The `stored` pilots, perhaps conjugated, from an array with this `calibration`.
 
     Attributes:
-        slips: For each slip that this reading corrects, its cause and the keys that correct it.
+        slips: For each slip that this reading corrects, its cause and its remedy.
+        free_gains: Whether a path has a gain on each subcarrier, and no delay.
     """
 
     stored: Pilots
     conjugated: bool = False
     slips: tuple[tuple[str, str], ...] = ()
     calibration: Calibration | None = None
+    free_gains: bool = False
 
     @property
     def system(self) -> System:
@@ -94,23 +95,19 @@ class Reading:
         return pilots if self.calibration is None else _calibrated(pilots, self.calibration)
 
     @cached_property
-    def strongest(self) -> Estimate:
-        """The fit of one path."""
-        return quick_paths(self.pilots, 1)
+    def split(self) -> Split:
+        return Split.of(self.pilots, self.free_gains)
 
     @cached_property
-    def several(self) -> Estimate:
-        """The fit of `QUICK_PATHS` paths."""
-        return quick_paths(self.pilots, QUICK_PATHS)
+    def strongest(self) -> Prediction:
+        """By one path."""
+        return self.split.predicted(1)
 
     @cached_property
-    def needed(self) -> Estimate:
-        """The fit with automatic order, up to `MAX_PATHS`. It is the slowest, so it only confirms a finding."""
-        search = CoherentDLOMP(self.pilots.front_end.system, revise=False, max_paths=MAX_PATHS, diffuse=False)
-        return search.estimate(self.pilots)
+    def needed(self) -> Prediction:
+        """By as many paths as stand out, up to `MAX_PATHS`. It is slower, so it only confirms a finding."""
+        return self.split.predicted(MAX_PATHS)
 
-
-def explained(estimate: Estimate) -> Tensor:
-    """[trials]: the share of the pilots' energy in the paths."""
-    assert estimate.explained is not None
-    return estimate.explained.nan_to_num()
+    def mended(self, cause: str, remedy: str, stored: Pilots | None = None) -> "Reading":
+        """This reading with one more slip corrected, which gives the pilots `stored`."""
+        return replace(self, stored=self.stored if stored is None else stored, slips=(*self.slips, (cause, remedy)))

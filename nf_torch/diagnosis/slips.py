@@ -7,28 +7,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.calibration.start import field_share, strongest_field
-from nf_torch.diagnosis.evidence import beats_complexity_penalty, one_path_fits_better
-from nf_torch.diagnosis.reading import Reading, explained
+from nf_torch.calibration.start import strongest_field
+from nf_torch.diagnosis.radios import carrier_offset, flipped_radios
+from nf_torch.diagnosis.reading import Reading
 from nf_torch.files.dataset import Options
 from nf_torch.files.layout import in_fft_order
+from nf_torch.files.presets import PRESETS
 from nf_torch.physics.measurement import MeasurementModel
 from nf_torch.physics.operators import Combiner
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
-from nf_torch.tensors import energy, power, safe_divisor
+from nf_torch.tensors import energy, normalised, power, safe_divisor
 
 Slip = Callable[[Reading, Options], Iterator[Reading]]
 # The relative gain in explained energy that a layout with more unknowns needs over a simpler one.
 COMPLEXITY_PENALTY = 0.02
-# The least share of the dominant singular vector's energy that one path must explain. It rejects chance foldings.
-FIELD_SHARE = 0.45
 
 
 def _through(reading: Reading, front_end: MeasurementModel, cause: str, keys: str) -> Reading:
     old = reading.stored
-    stored = Pilots(old.y, front_end, old.noise_variance, colour=old.colour)
-    return replace(reading, stored=stored, slips=(*reading.slips, (cause, keys)))
+    return reading.mended(cause, f"add {keys}", Pilots(old.y, front_end, old.noise_variance, colour=old.colour))
 
 
 def _on(reading: Reading, system: System, cause: str, keys: str) -> Reading:
@@ -41,8 +39,8 @@ def _toggled(key: str, now: bool) -> str:
 
 def conjugation(reading: Reading, options: Options) -> Iterator[Reading]:
     """Waves of exp(+jkr)."""
-    slip = ("the data are conjugated (the model uses exp(-jkr))", _toggled("data.conjugate", options.conjugate))
-    yield replace(reading, conjugated=True, slips=(*reading.slips, slip))
+    key = _toggled("data.conjugate", options.conjugate)
+    yield replace(reading.mended("the data are conjugated (the model uses exp(-jkr))", f"add {key}"), conjugated=True)
 
 
 def combiner(reading: Reading, options: Options) -> Iterator[Reading]:
@@ -74,20 +72,44 @@ def subcarrier_order(reading: Reading, options: Options) -> Iterator[Reading]:
 
 
 def squint(reading: Reading, _: Options) -> Iterator[Reading]:
-    """One steering vector for the whole band, or the reverse; or a squint that runs the other way."""
+    """One steering vector for the whole band, or the reverse; or a squint that runs the other way, or is far larger."""
     system = reading.system
-    if system.num_subcarriers > 1:
-        lacking = "the data have no beam squint, as from Sionna's default synthetic_array=True"
-        cause = lacking if system.beam_squint else "the data have beam squint"
-        keys = _toggled("system.beam_squint", system.beam_squint)
-        yield (other := _on(reading, replace(system, beam_squint=not system.beam_squint), cause, keys))
-        # A reversed band only negates the delays and the squint. No squint then fits better than the wrong one.
-        if system.beam_squint and one_path_fits_better(other, reading):
-            offsets = system.offsets.max() + system.offsets.min() - system.offsets
-            order = "descending" if system.offsets[1] > system.offsets[0] else "ascending"
-            keys = f"subcarrier_offsets to the file, from {offsets[0]:g} to {offsets[-1]:g} Hz"
-            reversed_band = replace(system, subcarrier_offsets=tuple(offsets))
-            yield _on(reading, reversed_band, f"the subcarriers are in {order} order", keys)
+    if system.num_subcarriers == 1:
+        return
+    lacking = "the data have no beam squint, as from Sionna's default synthetic_array=True"
+    cause = lacking if system.beam_squint else "the data have beam squint"
+    keys = _toggled("system.beam_squint", system.beam_squint)
+    yield _on(reading, replace(system, beam_squint=not system.beam_squint), cause, keys)
+    if not system.beam_squint:
+        return
+    # A band that is reversed or in another unit only changes the delays and the squint.
+    order = "descending" if system.offsets[1] > system.offsets[0] else "ascending"
+    bands = {f"the subcarriers are in {order} order": system.offsets.max() + system.offsets.min() - system.offsets}
+    if 1e3 * np.abs(system.offsets).max() < system.carrier_frequency / 2:
+        bands["subcarrier_offsets or bandwidth is in kHz, not in Hz"] = 1e3 * system.offsets
+    for cause, offsets in bands.items():
+        keys = f"subcarrier_offsets to the file, from {offsets[0]:g} to {offsets[-1]:g} Hz"
+        yield _on(reading, replace(system, subcarrier_offsets=tuple(offsets)), cause, keys)
+
+
+def domain(reading: Reading, options: Options) -> Iterator[Reading]:
+    """Delay taps in place of subcarriers, and also beams in place of antennas."""
+    stored, front_end = reading.stored, reading.stored.front_end
+    if stored.y.shape[1] < 4 or not is_sparse_over_subcarriers(stored.y):
+        return
+    y = torch.fft.fft(stored.y, dim=1, norm="ortho")
+    if options.listing == PRESETS["sionna"].listing and not options.fft_order:  # Its taps lie about the carrier.
+        y = torch.fft.fftshift(y, 1)
+    yield reading.mended("the data are delay taps, not subcarriers", "add data.domain=delay", stored.with_y(y))
+    if front_end.matrix is None and front_end.num_measurements == reading.system.num_antennas:
+        cause = "the data are over angles and delays, not antennas and subcarriers"
+        yield reading.mended(cause, "add data.domain=angle_delay", stored.with_y(torch.fft.ifft(y, norm="ortho")))
+
+
+def is_sparse_over_subcarriers(y: Tensor) -> bool:
+    """Whether a quarter of the subcarriers hold half of the energy of `y`, as taps do."""
+    levels = energy(normalised(y)[0])
+    return bool(2 * levels.topk(-(-y.shape[1] // 4)).values.sum() > levels.sum())
 
 
 def _beam_share(field: Tensor) -> float:
@@ -117,7 +139,6 @@ def geometry(reading: Reading, options: Options) -> Iterator[Reading]:
     kept = ("carrier_frequency", "num_subcarriers", "bandwidth", "subcarrier_offsets", "beam_squint", "distance_range")
     common = {name: getattr(system, name) for name in (*kept, "antenna_spacing")}
     best = {(labels, stacked): fast for _, labels, fast, stacked in sorted(_layouts(strongest_field(reading.pilots)))}
-    least = FIELD_SHARE * field_share(reading.pilots.y).mean()
     for (labels, stacked), fast in best.items():
         slow = system.num_antennas // labels // fast
         rows, columns = (fast, slow) if listing.down_columns and slow > 1 else (slow, fast)
@@ -128,9 +149,7 @@ def geometry(reading: Reading, options: Options) -> Iterator[Reading]:
         if labels > 1 and stacked != listing.stacked:
             order = "one polarisation follows the other" if stacked else "the polarisations alternate"
             keys = f"antenna_positions and antenna_polarisation to the file, in which {order}"
-        other = _on(reading, System.of(common | sizes, replace(listing, stacked=stacked)), cause, keys)
-        if explained(other.strongest).mean() > least and beats_complexity_penalty(other, reading):
-            yield other
+        yield _on(reading, System.of(common | sizes, replace(listing, stacked=stacked)), cause, keys)
 
 
-SLIPS: tuple[Slip, ...] = (conjugation, combiner, subcarrier_order, squint, geometry)
+SLIPS: tuple[Slip, ...] = (conjugation, combiner, subcarrier_order, squint, geometry, flipped_radios, carrier_offset)

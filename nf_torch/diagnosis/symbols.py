@@ -1,13 +1,10 @@
 """Notices pilots that still carry the symbols that were sent."""
 
-import warnings
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from nf_torch.diagnosis.reading import finite
-from nf_torch.errors import InputWarning
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import energy, normalised, power, safe_divisor
 
@@ -48,18 +45,16 @@ def _needs_factor_per_subcarrier(y: Tensor, clean: Tensor) -> bool:
     return bool(each > 2 * (one.sum() + total / y.shape[2]) + EXTRA_SHARE * total)
 
 
-def warn_of_symbols(pilots: Pilots, h: Tensor | None) -> bool:
-    """Warn if the symbols seem not to be divided out of `pilots`, whose true channels may be `h`. Returns whether."""
+def undivided_symbols(pilots: Pilots, h: Tensor | None) -> str | None:
+    """A message if the symbols seem not to be divided out of `pilots`, whose true channels may be `h`."""
     y = normalised(finite(pilots.y).to(torch.complex128))[0]
     if h is None:
         found = _share_phase_steps(y, pilots.front_end.system.offsets)
     else:
         found = _needs_factor_per_subcarrier(y, pilots.front_end.measure(finite(h).to(y)))
-    if found:
-        warnings.warn(
-            "It seems that y still carries the symbols that were sent, as each subcarrier has a phase of its own, so "
-            "the estimates will be wrong; save them as pilot_symbols, or name them with data.keys.pilot_symbols=NAME.",
-            InputWarning,
-            stacklevel=3,
-        )
-    return found
+    if not found:
+        return None
+    return (
+        "It seems that y still carries the symbols that were sent, as each subcarrier has a phase of its own, so "
+        "the estimates will be wrong; save them as pilot_symbols, or name them with data.keys.pilot_symbols=NAME."
+    )

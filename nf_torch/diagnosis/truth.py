@@ -1,13 +1,10 @@
 """Compares a file's pilots with its true channels."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from nf_torch.diagnosis.reading import Reading, finite, measured
 from nf_torch.diagnosis.slips import combiner
-from nf_torch.errors import InputWarning
 from nf_torch.files.dataset import Options
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import energy
@@ -29,26 +26,27 @@ def _regression(pilots: Pilots, h: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return factor, (left / y.count_nonzero() / strength).sqrt(), 1 - left / energy(y, 3)
 
 
-def warn_of_other_truth(pilots: Pilots, h: Tensor, options: Options) -> bool:
-    """Warn if the `pilots` are not Φ h plus noise. Returns whether the combiner is to blame."""
+def other_combiner(pilots: Pilots, h: Tensor, options: Options) -> str | None:
+    """A message if another reading of the combiner makes Φ h of the `pilots`. That shows in any channel."""
     pilots = measured(pilots)
-    factor, deviation, share = _regression(pilots, h)
+    share = _regression(pilots, h)[2]
     for other in combiner(Reading(pilots), options):
         if (better := _regression(other.stored, h)[2]) > 2 * share + 30 / pilots.y.numel():
-            cause, keys = other.slips[0]
-            warnings.warn(
+            cause, remedy = other.slips[0]
+            return (
                 f"It seems that {cause}, so the estimates will be wrong. Read that way, h explains {better:.0%} of y, "
-                f"not {share:.0%}; add {keys}.",
-                InputWarning,
-                stacklevel=3,
+                f"not {share:.0%}; {remedy}."
             )
-            return True
-    if (factor - 1).abs() > (5 * deviation).clamp_min(0.05):
-        warnings.warn(
-            f"y is {factor.abs():.2g} times what the front end makes of h, at a phase of {factor.angle():.1f} rad, "
-            "so the scores will be wrong; save both in one scale, with the pilot symbols divided out of y or "
-            "given as pilot_symbols.",
-            InputWarning,
-            stacklevel=3,
-        )
-    return False
+    return None
+
+
+def other_scale(pilots: Pilots, h: Tensor) -> str | None:
+    """A message if the `pilots` are not Φ h plus noise, by a factor."""
+    factor, deviation, _ = _regression(measured(pilots), h)
+    if not (factor - 1).abs() > (5 * deviation).clamp_min(0.05):
+        return None
+    return (
+        f"y is {factor.abs():.2g} times what the front end makes of h, at a phase of {factor.angle():.1f} rad, "
+        "so the scores will be wrong; save both in one scale, with the pilot symbols divided out of y or "
+        "given as pilot_symbols."
+    )

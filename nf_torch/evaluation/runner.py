@@ -21,7 +21,7 @@ from nf_torch.evaluation.export import export
 from nf_torch.evaluation.extras import cost_columns, position_samples, sum_rate
 from nf_torch.evaluation.metrics import to_values
 from nf_torch.evaluation.processes import Processes
-from nf_torch.evaluation.scores import Scores, score, summarise
+from nf_torch.evaluation.scores import Scores, score, summarise, unscored
 from nf_torch.evaluation.sources import Source, Trials
 from nf_torch.files.estimates import EstimateWriter, StoredEstimates
 from nf_torch.files.results import Outcome
@@ -124,9 +124,8 @@ class Comparison:
         if not self.processes.is_first:
             return Outcome()
         if line := summary(tallies):
-            passed_over = self.source.is_own_truth and any(tally.reduced for tally in tallies)
             line += " Each snapshot counts as a trial here." * len(self.source.system.snapshot_axis)
-            notes.append(line + " The scores pass over what was left out of the file's h." * passed_over)
+            notes.append(line)
         if self.export_format is not None and self.folder is not None:
             stem = "exported" if self.source.front_end is None else f"data_{snr_db:g}dB"
             export(self.source, self.batches, snr_db, self.folder / f"{stem}.{self.export_format}")
@@ -163,6 +162,12 @@ class Comparison:
             outcome.rows.append(row)
         if len(rates := main.get("perfect_sum_rate", ())):
             outcome.bounds.append({"estimator": "true_channel", "snr_db": snr_db, "sum_rate": float(np.mean(rates))})
+        if share := (first := outcome.rows[0]).get("unscored_share"):
+            outcome.notes.append(
+                f"The scores pass over what the screening left out of the file's h, which is {100 * share:.3g}% of its "
+                f"energy. With that, the NMSE of {first['estimator']} is {first['whole_nmse_db']:.1f} dB, not "
+                f"{first['nmse_db']:.1f} dB."
+            )
         if blocked := outcome.rows[0].get("zero_channels"):
             outcome.notes.append(
                 f"{blocked} of {total} channels are all zero or unmeasured; they have no NMSE and are left out of it."
@@ -215,6 +220,8 @@ class Comparison:
             pilots, lost = shared if contender.front_end is None else self._pilots(trials, snr_db, contender)
             for name, estimate, seconds in contender.timed(pilots, trials):
                 scores = score(self.source.system, estimate, scored)
+                if self.source.is_own_truth:
+                    scores |= unscored(estimate, trials, scored)
                 for values in scores.values() if lost.any() else ():
                     values[lost.cpu().numpy()] = np.nan
                 scores["seconds"] = np.full(count, seconds / count)

@@ -39,6 +39,14 @@ def score(system: System, estimate: Estimate, trials: Trials) -> Scores:
     return scores
 
 
+def unscored(estimate: Estimate, trials: Trials, scored: Trials) -> Scores:
+    """The share of the true energy in `trials` that `scored` passes over, and the NMSE that counts it too."""
+    if trials.h is None or scored.h is None:
+        return {}
+    share = nmse(scored.h.nan_to_num(0, 0, 0), trials.h)
+    return {"unscored_share": to_values(share), "whole_nmse": to_values(nmse(estimate.h, trials.h))}
+
+
 def _present(values: Values) -> Values:
     return values[~np.isnan(values)]
 
@@ -56,6 +64,9 @@ def summarise(scores: Scores, reference: Scores | None) -> Row:
             row["gap_db"] = row["nmse_db"] - decibels(paired.mean())
             row["gap_db_low"], row["gap_db_high"] = interval_db(errors, paired)
         row["zero_channels"] = len(scores["nmse"]) - len(errors)
+        if (shares := _present(scores.get("unscored_share", np.empty(0)))).any():
+            row["unscored_share"] = float(shares.mean())
+            row["whole_nmse_db"] = decibels(_present(scores["whole_nmse"]).mean())
 
     if len(predicted := _present(scores.get("predicted_nmse", np.empty(0)))):
         row["predicted_nmse_db"] = decibels(predicted.mean())

@@ -17,6 +17,7 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.faults import Faults, find_faults, suspects
 from nf_torch.screening.filling import interpolated, on_full_grid
+from nf_torch.screening.interference import interfered_subcarriers
 from nf_torch.screening.missing import first_fill, scattered_cells, with_missing_cells
 from nf_torch.screening.noise import learn_noise
 from nf_torch.screening.symbols import per_user
@@ -63,7 +64,8 @@ class Screening:
     """Leaves out what is no measurement, and weighs the rest by its noise. Set it as an estimator's `screening`.
 
     Args:
-        detect: Find subcarriers, measurements and trials that are zero, NaN, a filler, leakage or noise alone.
+        detect: Find subcarriers, measurements and trials that are zero, NaN, a filler, leakage, interference or
+            noise alone.
         weigh: Learn the noise of each measurement, and noise ahead of the combiner, unless a covariance is given.
         subcarriers: Indices from 0 that are left out in any case.
         antennas: The same for antennas. Behind a combiner, they are taken to add nothing.
@@ -188,7 +190,11 @@ class Screening:
                 raise InputError("y holds NaN or infinity; name those places, or set screening.detect to true.")
             return faults
         trials = suspects(y)
-        return faults.put(trials, find_faults(pilots[trials], faults[trials])) if len(trials) else faults
+        if len(trials):
+            faults = faults.put(trials, find_faults(pilots[trials], faults[trials]))
+        if len(trials) or self.subcarriers or self.antennas or self.measurements:
+            y = y.masked_fill(faults.cells, 0)
+        return replace(faults, subcarriers=faults.subcarriers | interfered_subcarriers(y.detach()))
 
     def _marked(self, name: str, count: int, device: torch.device) -> Tensor:
         marked, indices = torch.zeros(count, dtype=torch.bool, device=device), list(getattr(self, name))

@@ -1,0 +1,59 @@
+"""Finds a few subcarriers on which another sender is heard, even if it is weaker than the user.
+
+A channel reaches the array from the same few directions on every subcarrier, however it fades. An interferer adds one
+that the other subcarriers lack.
+"""
+
+import torch
+from torch import Tensor
+
+from nf_torch.tensors import constant, energy, normalised, phasor, safe_divisor
+
+FEWEST_SUBCARRIERS, FEWEST_MEASUREMENTS = 16, 8
+# The measurements are mixed down to this number.
+PROBES = 16
+# The ridge of the regression on the other subcarriers, over their mean energy.
+RIDGE = 0.2
+# What is foreign to a subcarrier must be this multiple of the usual, and this share of its energy.
+MARGIN, LEAST_SHARE = 4.0, 0.05
+ROUNDS = 3
+
+
+@constant
+def _mixer(width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """[width, PROBES] of random phases, which favour no direction and no beam."""
+    turns = torch.rand(width, PROBES, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float64)
+    return phasor(2 * torch.pi * turns).to(device, dtype)
+
+
+def _regression(y: Tensor, trusted: Tensor) -> tuple[Tensor, Tensor]:
+    """[trials, subcarriers] each: the energy that the other `trusted` subcarriers do not span, and the leverage."""
+    rows = y * trusted[..., None]
+    ridge = RIDGE * safe_divisor(energy(rows, 2) / trusted.sum(1).clamp_min(1))[:, None, None]
+    identity = torch.eye(y.shape[2], dtype=y.dtype, device=y.device)
+    solved = y @ torch.linalg.inv_ex(rows.mH @ rows + ridge * identity).inverse
+    leverage = (solved * y.conj()).real.sum(2)
+    return energy(ridge * solved) / (1 - leverage * trusted).clamp_min(1e-3).square(), leverage
+
+
+@torch.no_grad()
+def interfered_subcarriers(y: Tensor) -> Tensor:
+    """[trials, subcarriers], at most a quarter of each trial's. `y` is zero where it is left out already."""
+    found = torch.zeros(y.shape[:2], dtype=torch.bool, device=y.device)
+    if y.shape[1] < FEWEST_SUBCARRIERS or y.shape[2] < FEWEST_MEASUREMENTS:
+        return found
+    y = normalised(y @ _mixer(y.shape[2], y.dtype, y.device) if y.shape[2] > PROBES else y)[0]
+    levels = energy(y)
+    live = levels > 0
+    ranks = _regression(y, live)[1].argsort(dim=1, descending=True).argsort(dim=1)
+    count = live.sum(1, keepdim=True)
+    found = (ranks < count // 4) & (count >= FEWEST_SUBCARRIERS)
+    # Beam squint makes the band's edges foreign too, but less with each subcarrier that is trusted again.
+    for _ in range(ROUNDS):
+        trusted = live & ~found
+        foreign = _regression(y, trusted)[0]
+        usual = foreign.where(trusted, torch.nan).nanquantile(0.9, 1, keepdim=True)
+        before, found = found, found & (foreign > MARGIN * usual) & (foreign > LEAST_SHARE * levels)
+        if not found.any():
+            break
+    return found & (found == before).all(1, keepdim=True)
