@@ -10,6 +10,8 @@ from nf_torch.tensors import energy
 
 # The share of the signal in the held-out pilots that must be predicted for the pilots to fit.
 FITTING_SHARE = 0.7
+# With this share, they fit so well that the slow remedies are not tried.
+GOOD_SHARE = 0.9
 # The share of the pilots that is taken for signal where nothing tells the noise.
 UNKNOWN_SIGNAL_SHARE = 0.5
 # An error below this share of the pilots' energy is negligible.
@@ -34,11 +36,11 @@ def signal_share(reading: Reading) -> float:
     return float(1 - noise.clamp_max(1).mean())
 
 
-def fits(reading: Reading) -> bool:
-    """Whether a few paths predict most of the signal."""
+def fits(reading: Reading, share: float = FITTING_SHARE) -> bool:
+    """Whether a few paths predict this `share` of the signal."""
     if not has_path(reading):
         return False
-    least = FITTING_SHARE * signal_share(reading)
+    least = share * signal_share(reading)
     return reading.strongest.share > least or reading.needed.share > least
 
 
@@ -53,8 +55,10 @@ def log_error(prediction: Prediction) -> Tensor:
 
 
 def cost(reading: Reading) -> Tensor:
-    """[trials]: the logarithm of the held-out error, and a penalty for each path."""
-    return log_error(reading.needed) + PATH_COST * reading.needed.paths
+    """[trials]: the logarithm of the held-out error, and a penalty for the paths' real unknowns, five each on a line."""
+    array = reading.system.array
+    unknowns = 2 + array.dimensions + 2 * array.polarisations
+    return log_error(reading.needed) + PATH_COST * reading.needed.paths * unknowns / 5
 
 
 def is_promising(other: Reading, reading: Reading) -> bool:
@@ -65,8 +69,6 @@ def is_promising(other: Reading, reading: Reading) -> bool:
 
 def is_better(other: Reading, reading: Reading) -> bool:
     """Whether `other` predicts better than `reading`, or as well with fewer paths: beyond chance, and in most trials."""
-    if not has_path(reading):
-        return fits(other) or other.strongest.share > 2 * LEAST_PATH_SHARE * signal_share(other)
     saved = cost(reading) - cost(other)
     beyond_chance = saved.sum() * other.split.num_values > STRONG_LOG_RATIO
     # A channel that no few paths fit favours either reading by luck, which only several trials rule out.

@@ -11,11 +11,20 @@ import torch
 from torch import Tensor
 
 from nf_torch.calibration.start import quick_paths
-from nf_torch.diagnosis.evidence import FITTING_SHARE, cost, fits, has_path, is_better, is_promising, signal_share
+from nf_torch.diagnosis.evidence import (
+    FITTING_SHARE,
+    GOOD_SHARE,
+    cost,
+    fits,
+    has_path,
+    is_better,
+    is_promising,
+    signal_share,
+)
 from nf_torch.diagnosis.radios import calibration_fits, copied_measurements
 from nf_torch.diagnosis.ranges import out_of_range
 from nf_torch.diagnosis.reading import Reading, finite, measured
-from nf_torch.diagnosis.slips import SLIPS, Slip, domain, is_sparse_over_subcarriers
+from nf_torch.diagnosis.slips import SLIPS, Slip, domain
 from nf_torch.diagnosis.units import wrong_noise_variance, wrong_position_unit
 from nf_torch.errors import InputError, InputWarning, MisfitWarning
 from nf_torch.files.dataset import Options
@@ -25,13 +34,13 @@ from nf_torch.tensors import peak_amplitude, where_true
 TRIALS = 6
 FEWEST_MEASUREMENTS = 4
 # The most remedies that get the full test at a time, and the share of the best one's prediction that they need.
-RIVALS, RIVAL_SHARE = 3, 0.8
+RIVALS, RIVAL_SHARE = 4, 0.8
 # Below this share of signal, or this number of held-out values in all, a failure to predict says nothing.
 LEAST_SIGNAL, FEWEST_VALUES = 0.3, 32
-# Paths that predict this share of the signal need no closer look at their array.
-GOOD_SHARE = 0.9
+# Beside an interferer, a path with a delay predicts this share of the signal.
+DELAYED_SHARE = 0.15
 # Beams predict at least this share of the signal in a channel of clusters.
-BEAM_SHARE = 0.6
+BEAM_SHARE = 0.5
 DISTRUST = "so paths and positions cannot be trusted, even where h looks fair"
 
 
@@ -54,9 +63,9 @@ def _share(reading: Reading) -> float:
 
 def _named(given: Reading, corrected: Reading) -> str:
     causes, remedies = zip(*corrected.slips, strict=True)
-    old, new = 1 - _share(given), 1 - _share(corrected)
+    old, new = (min(1 - each.needed.share, 1) for each in (given, corrected))
     gain = f"a few paths miss {100 * new:.3g}% of held-out data, not {100 * old:.3g}%"
-    if has_path(given) and new > 0.85 * old:
+    if new > 0.85 * old:
         before, after = (float(each.needed.paths.mean()) for each in (given, corrected))
         gain = f"{after:.1f} paths a trial predict held-out data, not {before:.1f}"
     return f"It seems that {', and '.join(causes)}, {DISTRUST}. Read that way, {gain}; {', and '.join(remedies)}."
@@ -76,27 +85,30 @@ def _uncalibrated(given: Reading) -> str | None:
     )
 
 
-def _unexplained(given: Reading, free: Reading, options: Options) -> str | None:
+def _interfered(given: Reading, free: Reading) -> str | None:
+    """A message if some paths have a delay and others have none. If none has, the gains may be independent."""
+    if given.strongest.share < DELAYED_SHARE * signal_share(given) or fits(given):
+        return None
+    return (
+        f"The pilots do not fit the model, {DISTRUST}: paths with delays predict {_share(given):.0%} of held-out data, "
+        f"and paths with any gain on each subcarrier {_share(free):.0%}. Check for an interferer across the band."
+    )
+
+
+def _unexplained(given: Reading, options: Options) -> str | None:
     """A message for pilots that no remedy makes fit, unless they are those of clusters, or of paths without delays."""
-    signal = signal_share(given)
+    signal, share, beams = signal_share(given), _share(given), max(given.split.beam_share, 0)
     if signal < LEAST_SIGNAL or given.split.num_values * len(given.pilots) < FEWEST_VALUES:
         return None
-    share = _share(given)
-    if fits(free) and not is_sparse_over_subcarriers(given.stored.y):
-        if given.strongest.share < 0.15 * signal or _share(free) < max(GOOD_SHARE * signal, 2 * share):
-            return None
-        return (
-            f"The pilots do not fit the model, {DISTRUST}: paths with delays predict {share:.0%} of held-out data, and "
-            f"paths with any gain on each subcarrier {_share(free):.0%}. Check for an interferer across the band."
-        )
-    if (beams := given.split.with_beams()) > BEAM_SHARE * signal and not fits(free):
+    # Noise lowers the share twice: in what is predicted, and in what it is predicted from.
+    if max(share, beams, _share(given.without_delays)) > BEAM_SHARE * signal**2:
         return None
     remedied = options.conjugate or options.conjugate_combiner or options.fft_order
     checks = ["the data keys that you gave"] * remedied + ["data.axes", "data.domain", "the carrier frequency"]
     checks += ["the combiner and the phases of the RF chains"] * (given.stored.front_end.matrix is not None)
     return (
         f"The pilots do not fit the model, and no known remedy makes them, so paths and positions mean little: a few "
-        f"paths predict {share:.0%} of held-out data{f', and beams {max(beams, 0):.0%}' * (not fits(free))}. Check "
+        f"paths predict {share:.0%} of held-out data, and beams {beams:.0%}. Check "
         f"{', '.join(checks)}, the antennas' order and positions, and their calibration (train.py "
         "experiment=calibration). Waves from all sides look the same."
     )
@@ -112,22 +124,22 @@ def _misfit(raw: Reading, given: Reading, options: Options) -> str | None:
         start = given
     if (corrected := _corrected(start, options)).slips and fits(corrected):
         return _named(given, corrected)
-    least = signal_share(given)
-    if has_path(given) and (given.strongest.share > GOOD_SHARE * least or given.needed.share > GOOD_SHARE * least):
+    if fits(given, GOOD_SHARE):
         return None
-    if message := _uncalibrated(given):
-        return message
-    if fits(given):
-        return None
-    # Among the grating lobes of spaced modules, a search without delays takes seconds for each path.
-    free = given if given.system.array.lattice.count > 1 else replace(given, free_gains=True)
+    free = given.without_delays
     if has_path(free) and free.strongest.share > given.strongest.share / FITTING_SHARE:
         if (corrected := _corrected(free, options)).slips and fits(corrected):
             return _named(free, corrected)
-    return _unexplained(given, free, options)
+    if fits(free, GOOD_SHARE):
+        return _interfered(given, free)
+    if given.split.beam_share > GOOD_SHARE * signal_share(given):
+        return None
+    return _uncalibrated(given) or _unexplained(given, options)
 
 
-def _findings(raw: Pilots, pilots: Pilots, options: Options, position: Tensor | None) -> list[tuple[str, type[Warning]]]:
+def _findings(
+    raw: Pilots, pilots: Pilots, options: Options, position: Tensor | None
+) -> list[tuple[str, type[Warning]]]:
     given = Reading(pilots, calibration=options.calibration)
     if message := _misfit(replace(given, stored=raw), given, options):
         return [(message, MisfitWarning)]

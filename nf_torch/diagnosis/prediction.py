@@ -102,7 +102,8 @@ class Split:
                 y[trials], paths[trials] = whole.band.synthesize(gain, whole[trials].atoms(support)), support.num_paths
         return Prediction(self._missed(y), paths, y)
 
-    def with_beams(self) -> float:
+    @cached_property
+    def beam_share(self) -> float:
         """The mean share of the held-out measurements that the diffuse stage predicts. It fits any cluster."""
         whole, kept = self.folds.whole, self.folds.kept
         h = DiffuseStage(kept.system, False).rest(Problem.of(kept, kept.y), assess=False)[0]
@@ -124,4 +125,6 @@ class Split:
         rank = min(rows // 2, first.shape[2])
         patterns = torch.linalg.svd(first, full_matrices=False).U[..., :rank]
         outside = energy(second - patterns @ (patterns.mH @ second), 2)
-        return (outside / safe_divisor(energy(second, 2)) * rows / (rows - rank)).clamp_max(1).to(self.folds.whole.scale)
+        return (
+            (outside / safe_divisor(energy(second, 2)) * rows / (rows - rank)).clamp_max(1).to(self.folds.whole.scale)
+        )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.calibration.start import quick_paths, starting_point, strongest_row
-from nf_torch.diagnosis.evidence import NEGLIGIBLE, fits
+from nf_torch.diagnosis.evidence import GOOD_SHARE, NEGLIGIBLE, fits
 from nf_torch.diagnosis.reading import Reading
 from nf_torch.errors import as_ranges
 from nf_torch.files.dataset import Options
@@ -28,7 +28,9 @@ def copied_measurements(reading: Reading) -> str | None:
     live = where_true((y != y[:, :1]).any(1).any(0))
     if len(live) == 0:
         return None
-    kinds = torch.view_as_real(y.resolve_conj()[..., live]).movedim(2, 0).flatten(1).unique(dim=0, return_inverse=True)[1]
+    kinds = (
+        torch.view_as_real(y.resolve_conj()[..., live]).movedim(2, 0).flatten(1).unique(dim=0, return_inverse=True)[1]
+    )
     copies = live[(kinds[:, None] == kinds).tril(-1).any(1)]
     if len(copies) == 0:
         return None
@@ -80,7 +82,7 @@ def carrier_offset(reading: Reading, _: Options) -> Iterator[Reading]:
         return
     if not reading.system.is_line or reading.system.line_order is not None:
         return
-    if reading.strongest.share > 0.5 and reading.needed.paths.mean() < 3:
+    if fits(reading, GOOD_SHARE) or fits(reading.without_delays, GOOD_SHARE):
         return
     slot = (torch.arange(stored.y.shape[2]) // size).to(stored.y.real)
     step = 2 * torch.pi / (TURNS_PER_SLOT * slots)

@@ -108,6 +108,11 @@ class Reading:
         """By as many paths as stand out, up to `MAX_PATHS`. It is slower, so it only confirms a finding."""
         return self.split.predicted(MAX_PATHS)
 
+    @cached_property
+    def without_delays(self) -> "Reading":
+        """With free gains, except among the grating lobes of spaced modules, where that search takes seconds a path."""
+        return self if self.free_gains or self.system.array.lattice.count > 1 else replace(self, free_gains=True)
+
     def mended(self, cause: str, remedy: str, stored: Pilots | None = None) -> "Reading":
         """This reading with one more slip corrected, which gives the pilots `stored`."""
         return replace(self, stored=self.stored if stored is None else stored, slips=(*self.slips, (cause, remedy)))

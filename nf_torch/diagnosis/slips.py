@@ -95,7 +95,7 @@ def squint(reading: Reading, _: Options) -> Iterator[Reading]:
 def domain(reading: Reading, options: Options) -> Iterator[Reading]:
     """Delay taps in place of subcarriers, and also beams in place of antennas."""
     stored, front_end = reading.stored, reading.stored.front_end
-    if stored.y.shape[1] < 4 or not is_sparse_over_subcarriers(stored.y):
+    if stored.y.shape[1] < 4 or not _is_sparse_over_subcarriers(stored.y):
         return
     y = torch.fft.fft(stored.y, dim=1, norm="ortho")
     if options.listing == PRESETS["sionna"].listing and not options.fft_order:  # Its taps lie about the carrier.
@@ -106,7 +106,7 @@ def domain(reading: Reading, options: Options) -> Iterator[Reading]:
         yield reading.mended(cause, "add data.domain=angle_delay", stored.with_y(torch.fft.ifft(y, norm="ortho")))
 
 
-def is_sparse_over_subcarriers(y: Tensor) -> bool:
+def _is_sparse_over_subcarriers(y: Tensor) -> bool:
     """Whether a quarter of the subcarriers hold half of the energy of `y`, as taps do."""
     levels = energy(normalised(y)[0])
     return bool(2 * levels.topk(-(-y.shape[1] // 4)).values.sum() > levels.sum())
