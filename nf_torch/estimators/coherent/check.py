@@ -8,13 +8,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from nf_torch.fitting.blindness import unseen_part
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.held_out import FOLDS, Folds, blend_weights, is_predictive
 from nf_torch.fitting.observation import Observation
-from nf_torch.fitting.residuals import FAINT_PATH
 from nf_torch.fitting.series import Series
 from nf_torch.tensors import energy, power, safe_divisor, scaled
 from nf_torch.unfolding.isotropic import isotropic_covariance, isotropic_wiener
@@ -24,8 +24,12 @@ from nf_torch.unfolding.unrolled import Unrolled
 
 # Up to this number of pilot values, a residual that looks white says little, and faint paths are checked too.
 FEW_VALUES = 1024
-# The same if there are fewer pilot values than this for each path.
+# In noise variances: the energy from which a path is not faint, and that of one just above the detection threshold.
+CLEAR_SNR, MARGINAL_SNR = 100.0, 30.0
+# Paths are checked too if there are fewer pilot values than this for each path.
 VALUES_PER_PATH = 8
+# Paths are beyond doubt if they explain this share of the pilots, and each CHANCE / P of what they leave.
+CLEAR_SHARE, CHANCE = 0.6, 40.0
 # The prior odds against all blends of each candidate alone: the estimate if it has a diffuse rest, and if it has none;
 # the diffuse stage without paths; and the white filter.
 ODDS_WITH_REST, ODDS_WITHOUT_REST, ODDS_NO_PATHS, ODDS_WHITE = 0.7, 1.0, 2.0, 3.0
@@ -46,15 +50,38 @@ def _noise(observation: Observation, estimate: Estimate) -> Tensor:
     return (estimate.noise_variance.detach() / safe_divisor(observation.scale).double().square()).to(observation.scale)
 
 
-def is_doubtful(observation: Observation, estimate: Estimate) -> Tensor:
-    """[trials]: whether paths that leave no diffuse rest still need the check, as the pilots are few."""
-    assert estimate.gain is not None and estimate.num_paths is not None
-    if observation.num_values > FEW_VALUES:
-        return torch.zeros_like(observation.scale, dtype=torch.bool)
+def is_plentiful(observation: Observation) -> bool:
+    """Whether every antenna is measured, on many subcarriers. Nothing can be invented, so a light check will do."""
+    return observation.sparsity == 1 and observation.num_values > FEW_VALUES
+
+
+def _weakest_snr(observation: Observation, estimate: Estimate) -> Tensor:
+    """[trials]: the weakest path's energy in the pilots, in noise variances. 0 without paths."""
+    assert estimate.gain is not None
     gains = scaled(estimate.gain.detach(), 1 / safe_divisor(observation.scale))
     strength = energy(gains) * (observation.system.num_antennas / observation.energy_factor)[:, None]
-    faint = ((strength > 0) & (strength < FAINT_PATH * _noise(observation, estimate)[:, None])).any(1)
-    return faint | (estimate.num_paths == 0) | (estimate.num_paths * VALUES_PER_PATH > observation.num_values)
+    weakest = F.pad(strength.where(strength > 0, torch.inf), (0, 1), value=torch.inf).amin(1).nan_to_num(0, 0)
+    return weakest / safe_divisor(_noise(observation, estimate))
+
+
+def is_doubtful(observation: Observation, estimate: Estimate) -> Tensor:
+    """[trials]: whether paths that leave no diffuse rest still need the check, as the pilots are few."""
+    assert estimate.num_paths is not None
+    if observation.num_values > FEW_VALUES:
+        return torch.zeros_like(observation.scale, dtype=torch.bool)
+    crowded = estimate.num_paths * VALUES_PER_PATH > observation.num_values
+    return crowded | (_weakest_snr(observation, estimate) < CLEAR_SNR)
+
+
+def is_beyond_doubt(observation: Observation, estimate: Estimate) -> Tensor:
+    """[trials]: whether the paths explain so much more than chance could that the check would only cost time.
+
+    The best of all places takes about 10 / P of whatever is left, on an array that follows no model too.
+    """
+    assert estimate.explained is not None and estimate.num_paths is not None
+    share, chance = estimate.explained.detach(), CHANCE * estimate.num_paths / observation.num_measurements
+    clear = (share > CLEAR_SHARE) & (share > chance * (1 - share)) & (observation.coverage.blindness == 0)
+    return clear & (observation.num_values > FEW_VALUES)
 
 
 def unchecked(estimate: Estimate, site: SitePrior | None) -> Estimate:
@@ -86,9 +113,12 @@ def checked(
     `estimate` is that of `series.flat`, and a trial's snapshots share one blend. `has_rest` [trials] marks the
     estimates with a diffuse rest, and `stage` estimates a channel without paths.
     """
-    assert estimate.diffuse_share is not None
+    assert estimate.diffuse_share is not None and estimate.num_paths is not None
     flat = replace(series.flat, noise=_noise(series.flat, estimate))
-    series, folds = replace(series, flat=flat), Folds.of(flat, FOLDS if series.num_snapshots == 1 else 1)
+    series, folds = (
+        replace(series, flat=flat),
+        Folds.of(flat, 1 if series.num_snapshots > 1 or is_plentiful(flat) else FOLDS),
+    )
     kept = replace(series, flat=folds.kept, scale=series.scale.repeat(len(folds.held)))
 
     def together(values: Tensor) -> Tensor:
@@ -100,7 +130,10 @@ def checked(
             [together(folds.predicted(each)) for each in (whole, *_without_paths(kept, stage, site)[0])], 1
         )
         odds, truth = flat.scale.new_zeros(predicted.shape[:2]), together(folds.truth)
-        odds[:, 0] = torch.where(has_rest, ODDS_WITH_REST, ODDS_WITHOUT_REST)
+        # A cluster would leave paths that trail off into the noise, so clear ones speak for themselves.
+        clearness = series.split(_weakest_snr(flat, estimate)).amin(1).clamp_max(CLEAR_SNR) / MARGINAL_SNR
+        clearness = clearness * (series.split(estimate.num_paths)[:, 0] * VALUES_PER_PATH <= flat.num_values)
+        odds[:, 0] = torch.where(has_rest, ODDS_WITH_REST, ODDS_WITHOUT_REST * (1 + clearness**4))
         odds[:, 1], odds[:, -1] = ODDS_NO_PATHS, ODDS_WHITE
         if site is not None:
             odds[:, -2] = site.odds
@@ -134,6 +167,14 @@ def checked(
     )
 
 
+def with_share_beyond(blend: Estimate, paths: Estimate, scale: Tensor) -> Estimate:
+    """`blend` with the `diffuse_share` by which it differs from `paths`. Its weights alone overstate that."""
+    assert blend.diffuse_share is not None and paths.diffuse_share is not None
+    whole, alone = (scaled(each.h, 1 / safe_divisor(scale)) for each in (blend, paths))
+    share = (energy(whole - alone, 2) / safe_divisor(energy(whole, 2))).clamp_max(1).maximum(paths.diffuse_share)
+    return replace(blend, diffuse_share=share.where(blend.diffuse_share > 0, 0))
+
+
 def _held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> Tensor:
     """[trials]: the share of the held-out signal that the blend predicted. NaN if noise or a blind Φ prevent that."""
     assert observation.noise is not None
@@ -156,7 +197,8 @@ def _predicted_nmse(
         excess = excess.clamp_min(0)
         unseen = excess * (FOLD_PESSIMISM + (1 - FOLD_PESSIMISM) * (excess / safe_divisor(signal)).clamp_max(1))
         unseen = torch.maximum(unseen, coverage.blindness * signal * (1 - weights[:, 0]))
-        measured = excess * noise / (excess + noise) * (SEEN_ERROR_SHARE + (1 - SEEN_ERROR_SHARE) * weights[:, 2:].sum(1))
+        seen_share = SEEN_ERROR_SHARE + (1 - SEEN_ERROR_SHARE) * weights[:, 2:].sum(1)
+        measured = excess * noise / (excess + noise) * seen_share
         error = observation.num_subcarriers * ((count - seen) * unseen + seen * measured) / row_energy
         return torch.where(size > 0, error / safe_divisor(size + error), 1)
 

@@ -11,7 +11,14 @@ from torch import Tensor, nn
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent.assessment import assessed
 from nf_torch.estimators.coherent.blind_spots import warn_of_blind_mask
-from nf_torch.estimators.coherent.check import checked, is_doubtful, unchecked
+from nf_torch.estimators.coherent.check import (
+    checked,
+    is_beyond_doubt,
+    is_doubtful,
+    is_plentiful,
+    unchecked,
+    with_share_beyond,
+)
 from nf_torch.estimators.coherent.finder import PathFinder
 from nf_torch.estimators.coherent.free_gains import with_free_gains
 from nf_torch.estimators.coherent.newton import Newton, NewtonLayer
@@ -42,6 +49,9 @@ from nf_torch.unfolding.diffuse import DiffuseStage, without_rest
 from nf_torch.unfolding.grid import on_series
 from nf_torch.unfolding.site.prior import SitePrior
 from nf_torch.unfolding.unrolled import Unrolled
+
+# The most paths that a light check seeks again.
+LIGHT_PATHS = 2
 
 
 def search_for(observation: Observation, combining: Combining) -> Search:
@@ -76,6 +86,7 @@ class CoherentDLOMP(Unfoldable):
     """
 
     kind = "dlomp_coherent"
+    weak_outside = ("snr_db",)
     parameter_groups = (
         "step",
         "damping",
@@ -165,8 +176,8 @@ class CoherentDLOMP(Unfoldable):
         observation = self.prepared(pilots)
         if self.calibration is not None and self.calibration.needs_first_estimate(pilots):
             observation = self.prepared(pilots, self.with_calibration(self.paths(observation)[0], pilots).h)
-        estimate, diffuse = self.paths(observation)
-        estimate = self._checked(observation, self.with_rest(observation, estimate, diffuse), diffuse)
+        paths, diffuse = self.paths(observation)
+        estimate = self._checked(observation, self.with_rest(observation, paths, diffuse), diffuse, paths)
         estimate = replace(estimate, error_variance=error_variance(observation, estimate))
         return self.with_calibration(estimate, pilots)
 
@@ -205,25 +216,28 @@ class CoherentDLOMP(Unfoldable):
         rest = self.diffuse_stage.behind if self.diffuse else without_rest
         return estimate.put(trials, rest(observation[trials], estimate[trials]))
 
-    def _checked(self, observation: Observation, estimate: Estimate, diffuse: Tensor) -> Estimate:
+    def _checked(self, observation: Observation, estimate: Estimate, diffuse: Tensor, paths: Estimate) -> Estimate:
         """Test the estimate on held-out pilots, unless a few strong paths have left white noise."""
         estimate = unchecked(estimate, self.site_prior)
         if not (self.held_out and self.diffuse) or observation.num_measurements < 2:
             return estimate
         has_rest = torch.zeros_like(observation.scale, dtype=torch.bool).index_fill(0, diffuse, True)
-        due = has_rest | is_doubtful(observation, estimate) | (self.site_prior is not None)
+        due = has_rest & ~is_beyond_doubt(observation, estimate) | is_doubtful(observation, estimate)
+        due |= self.site_prior is not None
         trials = where_true(due & (observation.scale > 0))
         if len(trials) == 0:
             return estimate
+        fitter = copy.copy(self)
+        fitter.max_paths = min(self.max_paths, LIGHT_PATHS) if is_plentiful(observation) else self.max_paths
         part = checked(
             Series.single(observation[trials]),
             estimate[trials],
             has_rest[trials],
-            self._refit,
+            fitter._refit,
             self.diffuse_stage,
             self.site_prior,
         )
-        return estimate.put(trials, part)
+        return estimate.put(trials, with_share_beyond(part, paths[trials], observation.scale[trials]))
 
     def _refit(self, series: Series) -> tuple[Tensor, Tensor]:
         """The channel of the paths alone and the whole one, from a search without the revision."""
