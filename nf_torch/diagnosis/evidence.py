@@ -55,7 +55,7 @@ def log_error(prediction: Prediction) -> Tensor:
 
 
 def cost(reading: Reading) -> Tensor:
-    """[trials]: the logarithm of the held-out error, and a penalty for the paths' real unknowns, five each on a line."""
+    """[trials]: the logarithm of the held-out error, and a penalty for the paths' unknowns, five each on a line."""
     array = reading.system.array
     unknowns = 2 + array.dimensions + 2 * array.polarisations
     return log_error(reading.needed) + PATH_COST * reading.needed.paths * unknowns / 5
@@ -68,7 +68,7 @@ def is_promising(other: Reading, reading: Reading) -> bool:
 
 
 def is_better(other: Reading, reading: Reading) -> bool:
-    """Whether `other` predicts better than `reading`, or as well with fewer paths: beyond chance, and in most trials."""
+    """Whether `other` predicts better than `reading`, or as well with fewer paths: clearly, and in most trials."""
     saved = cost(reading) - cost(other)
     beyond_chance = saved.sum() * other.split.num_values > STRONG_LOG_RATIO
     # A channel that no few paths fit favours either reading by luck, which only several trials rule out.

@@ -127,9 +127,9 @@ def _misfit(raw: Reading, given: Reading, options: Options) -> str | None:
     if fits(given, GOOD_SHARE):
         return None
     free = given.without_delays
-    if has_path(free) and free.strongest.share > given.strongest.share / FITTING_SHARE:
-        if (corrected := _corrected(free, options)).slips and fits(corrected):
-            return _named(free, corrected)
+    lacks_delays = has_path(free) and free.strongest.share > given.strongest.share / FITTING_SHARE
+    if lacks_delays and (corrected := _corrected(free, options)).slips and fits(corrected):
+        return _named(free, corrected)
     if fits(free, GOOD_SHARE):
         return _interfered(given, free)
     if given.split.beam_share > GOOD_SHARE * signal_share(given):

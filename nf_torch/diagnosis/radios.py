@@ -41,7 +41,7 @@ def copied_measurements(reading: Reading) -> str | None:
 
 
 def flipped_radios(reading: Reading, _: Options) -> Iterator[Reading]:
-    """Runs of a line's antennas whose sign is reversed, as a clock divider may do. The phase steps jump at their ends."""
+    """Runs of a line's antennas whose sign is reversed, as by a clock divider. The phase steps jump at their ends."""
     stored, system = reading.stored, reading.system
     if stored.front_end.matrix is not None or not system.is_line or system.line_order is not None:
         return

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from test_diagnosis import LINE, changed, following, hybrid, opened, paths_alone, recorded, saved
+from slipped_files import LINE, changed, following, hybrid, opened, paths_alone, recorded, saved
 
 import nf_torch as nf
 

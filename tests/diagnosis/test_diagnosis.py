@@ -1,14 +1,12 @@
 """Each slip is named, and the keys in its warning give the estimate of the file without the slip."""
 
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-import yaml
-from helpers import clean_arrays
+from slipped_files import BAND, LINE, changed, following, hybrid, opened, paths_alone, recorded, saved
 
 import nf_torch as nf
 from nf_torch.diagnosis.misfit import warn_of_misfit
@@ -18,47 +16,9 @@ from nf_torch.files.presets import PRESETS
 from nf_torch.physics.response import Calibration
 from nf_torch.unfolding.trained_range import TrainedRange
 
-BAND = {"num_subcarriers": 15, "bandwidth": 400e6, "distance_range": (0.5, 3.0)}
-LINE = nf.System(num_antennas=48, **BAND)
 SIONNA = nf.System.of(
     {"shape": "panel", "rows": 4, "columns": 6, "polarisations": 2, **BAND}, PRESETS["sionna"].listing
 )
-
-
-def recorded(system=LINE, front_end=None, **options):
-    front_end, options = front_end or nf.FullArray(system), {"trials": 4, "paths": 2, **options}
-    return clean_arrays(system, front_end=front_end, cos_angle_range=(-0.8, 0.8), **options)
-
-
-def opened(path, **options):
-    """The file, and what was said of it."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        data = nf.load_data(path, **options)
-    return data, " ".join(str(each.message) for each in caught if "ambiguous" not in str(each.message))
-
-
-def saved(tmp_path, arrays, truth=False):
-    np.savez(tmp_path / "data.npz", **{key: value for key, value in arrays.items() if truth or key != "h"})
-    return tmp_path / "data.npz"
-
-
-def following(advice, options):
-    """`options` of load_data, with the command-line keys in `advice`."""
-    options = {"system": {}, "axes": {}} | options
-    for key, text in re.findall(r"(system[.\w]*|data\.[.\w]+)=(\[.*?\]|\w+)", advice):
-        *section, name = ("system.shape" if key == "system" else key.removeprefix("data.")).split(".")
-        change = {name: yaml.safe_load(text)}
-        options |= {section[0]: options[section[0]] | change} if section else change
-    return options
-
-
-def paths_alone(data):
-    return nf.CoherentDLOMP(data.system, 2, revise=False, diffuse=False)(data.pilots())
-
-
-def changed(arrays, **changes):
-    return arrays | {key: change(arrays[key]) for key, change in changes.items()}
 
 
 def hermitian(matrix):
@@ -67,11 +27,6 @@ def hermitian(matrix):
 
 def shifted(values):
     return np.fft.ifftshift(values, 1)
-
-
-def hybrid(measurements=24):
-    weights = np.exp(2j * np.pi * np.random.default_rng(0).random((measurements, 48))) / 48**0.5
-    return recorded(front_end=nf.FrontEnd(LINE, combiner=weights))
 
 
 SLIPS = {
