@@ -6,6 +6,7 @@ from torch import Tensor
 
 from nf_torch.diagnosis.prediction import Prediction
 from nf_torch.diagnosis.reading import Reading
+from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import energy
 
 # The share of the signal in the held-out pilots that must be predicted for the pilots to fit.
@@ -18,6 +19,8 @@ UNKNOWN_SIGNAL_SHARE = 0.5
 NEGLIGIBLE = 1e-4
 # Log-likelihood ratios over all trials: one that is worth a closer look, and one that chance does not reach.
 WEAK_LOG_RATIO, STRONG_LOG_RATIO = 3.0, 12.0
+# A fainter one is pursued if the paths are so many that some may be spare.
+FAINT_LOG_RATIO, MANY_PATHS = 0.1, 3
 # The share of the error that a remedy may leave at most, unless it saves paths.
 LEFT_SHARE = 0.85
 # A path counts as this relative change of the error. Spare paths mimic many slips, but stand at wrong places.
@@ -26,14 +29,18 @@ PATH_COST = 0.15
 LEAST_PATH_SHARE = 0.12
 
 
-def signal_share(reading: Reading) -> float:
-    """The share of the pilots' energy that is not noise."""
-    pilots = reading.pilots
-    if (noise := reading.split.noise_share) is None:
-        if pilots.noise_variance is None:
-            return UNKNOWN_SIGNAL_SHARE
-        noise = pilots.noise_variance * pilots.y[0].numel() / energy(pilots.y.cdouble(), 2)
+def stated_signal_share(pilots: Pilots) -> float:
+    """The share of the pilots' energy that is not noise, by their noise variance."""
+    if pilots.noise_variance is None:
+        return UNKNOWN_SIGNAL_SHARE
+    noise = pilots.noise_variance * pilots.y[0].numel() / energy(pilots.y.cdouble(), 2)
     return float(1 - noise.clamp_max(1).mean())
+
+
+def signal_share(reading: Reading) -> float:
+    """The same as the pilots show it, if they are enough."""
+    noise = reading.split.noise_share
+    return stated_signal_share(reading.pilots) if noise is None else float(1 - noise.mean())
 
 
 def fits(reading: Reading, share: float = FITTING_SHARE) -> bool:
@@ -64,7 +71,10 @@ def cost(reading: Reading) -> Tensor:
 def is_promising(other: Reading, reading: Reading) -> bool:
     """Whether one path predicts `other` better. It is quick, and spares most remedies the test."""
     gain = log_error(reading.strongest) - log_error(other.strongest)
-    return has_path(other) and bool(gain.sum() * other.split.num_values > WEAK_LOG_RATIO and gain.quantile(0.5) > 0)
+    ratio = gain.sum() * other.split.num_values
+    if not has_path(other) or ratio < FAINT_LOG_RATIO or gain.quantile(0.5) <= 0:
+        return False
+    return bool(ratio > WEAK_LOG_RATIO or reading.needed.paths.mean() > MANY_PATHS)
 
 
 def is_better(other: Reading, reading: Reading) -> bool:

@@ -20,6 +20,7 @@ from nf_torch.diagnosis.evidence import (
     is_better,
     is_promising,
     signal_share,
+    stated_signal_share,
 )
 from nf_torch.diagnosis.radios import calibration_fits, copied_measurements
 from nf_torch.diagnosis.ranges import out_of_range
@@ -38,7 +39,7 @@ RIVALS, RIVAL_SHARE = 4, 0.8
 # Below this share of signal, or this number of held-out values in all, a failure to predict says nothing.
 LEAST_SIGNAL, FEWEST_VALUES = 0.3, 32
 # Beside an interferer, a path with a delay predicts this share of the signal.
-DELAYED_SHARE = 0.15
+DELAYED_SHARE = 0.1
 # Beams predict at least this share of the signal in a channel of clusters.
 BEAM_SHARE = 0.5
 DISTRUST = "so paths and positions cannot be trusted, even where h looks fair"
@@ -98,6 +99,8 @@ def _interfered(given: Reading, free: Reading) -> str | None:
 def _unexplained(given: Reading, options: Options) -> str | None:
     """A message for pilots that no remedy makes fit, unless they are those of clusters, or of paths without delays."""
     signal, share, beams = signal_share(given), _share(given), max(given.split.beam_share, 0)
+    if signal < LEAST_SIGNAL and not fits(given):  # Scrambled data look like noise.
+        signal = stated_signal_share(given.pilots)
     if signal < LEAST_SIGNAL or given.split.num_values * len(given.pilots) < FEWEST_VALUES:
         return None
     # Noise lowers the share twice: in what is predicted, and in what it is predicted from.
@@ -110,7 +113,7 @@ def _unexplained(given: Reading, options: Options) -> str | None:
         f"The pilots do not fit the model, and no known remedy makes them, so paths and positions mean little: a few "
         f"paths predict {share:.0%} of held-out data, and beams {beams:.0%}. Check "
         f"{', '.join(checks)}, the antennas' order and positions, and their calibration (train.py "
-        "experiment=calibration). Waves from all sides look the same."
+        "experiment=calibration). Strong noise, and waves from all sides, look the same."
     )
 
 
@@ -118,7 +121,7 @@ def _misfit(raw: Reading, given: Reading, options: Options) -> str | None:
     """The one message on why `given` does not fit. `raw` is not screened, as that takes strong taps for faults."""
     if message := copied_measurements(given):
         return message
-    domains = [other for other in domain(raw, options) if is_promising(other, given)]
+    domains = [other for other in domain(raw, options) if has_path(other)]
     start = max(domains, key=lambda other: other.strongest.share, default=given)
     if start is not given and not is_better(start, given):
         start = given

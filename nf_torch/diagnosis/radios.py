@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nf_torch.calibration.start import quick_paths, starting_point, strongest_row
 from nf_torch.diagnosis.evidence import GOOD_SHARE, NEGLIGIBLE, fits
-from nf_torch.diagnosis.reading import Reading
+from nf_torch.diagnosis.reading import MAX_PATHS, Reading
 from nf_torch.errors import as_ranges
 from nf_torch.files.dataset import Options
 from nf_torch.physics.pilots import Pilots
@@ -92,9 +92,9 @@ def carrier_offset(reading: Reading, _: Options) -> Iterator[Reading]:
     def undone() -> Pilots:
         return stored.with_y(stored.y * phasor(-turns[:, None, None] * slot))
 
-    for _round in range(2):
+    for paths in (1, 1, MAX_PATHS):  # Spare paths would absorb what is left of a large offset.
         other = replace(reading, stored=undone())
-        match = (other.split.folds.whole.y * other.needed.y.conj()).sum(1)
+        match = (other.split.folds.whole.y * other.split.predicted(paths).y.conj()).sum(1)
         match = match.index_fill(1, other.split.folds.held[0], 0)
         turns = turns + fine[(match @ phasor(-slot[:, None] * fine)).abs().argmax(1)]
     rates = ", ".join(f"{turn:.3f}" for turn in turns.tolist())

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.calibration.start import strongest_field
+from nf_torch.diagnosis.evidence import GOOD_SHARE, fits
 from nf_torch.diagnosis.radios import carrier_offset, flipped_radios
 from nf_torch.diagnosis.reading import Reading
 from nf_torch.files.dataset import Options
@@ -22,6 +23,8 @@ from nf_torch.tensors import energy, normalised, power, safe_divisor
 Slip = Callable[[Reading, Options], Iterator[Reading]]
 # The relative gain in explained energy that a layout with more unknowns needs over a simpler one.
 COMPLEXITY_PENALTY = 0.02
+# The factor by which the nearest distance is lowered on trial.
+NEARER = 5
 
 
 def _through(reading: Reading, front_end: MeasurementModel, cause: str, keys: str) -> Reading:
@@ -92,6 +95,15 @@ def squint(reading: Reading, _: Options) -> Iterator[Reading]:
         yield _on(reading, replace(system, subcarrier_offsets=tuple(offsets)), cause, keys)
 
 
+def nearer_users(reading: Reading, _: Options) -> Iterator[Reading]:
+    """Users far nearer than the search reaches, whose wavefronts other slips would mimic piece by piece."""
+    system, (low, high) = reading.system, reading.system.distance_range
+    if system.is_line and not fits(reading, GOOD_SHARE):
+        cause = f"the users are nearer than the {low:g} to {high:g} m that estimators search"
+        keys = f"'system.distance_range=[{low / NEARER:g},{high:g}]'"
+        yield _on(reading, replace(system, distance_range=(low / NEARER, high)), cause, keys)
+
+
 def domain(reading: Reading, options: Options) -> Iterator[Reading]:
     """Delay taps in place of subcarriers, and also beams in place of antennas."""
     stored, front_end = reading.stored, reading.stored.front_end
@@ -152,4 +164,13 @@ def geometry(reading: Reading, options: Options) -> Iterator[Reading]:
         yield _on(reading, System.of(common | sizes, replace(listing, stacked=stacked)), cause, keys)
 
 
-SLIPS: tuple[Slip, ...] = (conjugation, combiner, subcarrier_order, squint, geometry, flipped_radios, carrier_offset)
+SLIPS: tuple[Slip, ...] = (
+    conjugation,
+    combiner,
+    subcarrier_order,
+    squint,
+    nearer_users,
+    geometry,
+    flipped_radios,
+    carrier_offset,
+)

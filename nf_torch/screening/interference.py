@@ -7,6 +7,8 @@ that the other subcarriers lack.
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.delays import delay_cells
+from nf_torch.physics.system import System
 from nf_torch.tensors import constant, energy, normalised, phasor, safe_divisor
 
 FEWEST_SUBCARRIERS, FEWEST_MEASUREMENTS = 16, 8
@@ -17,6 +19,8 @@ RIDGE = 0.2
 # What is foreign to a subcarrier must be this multiple of the usual, and this share of its energy.
 MARGIN, LEAST_SHARE = 4.0, 0.05
 ROUNDS = 3
+# With more `delay_cells`, beam squint turns a path into another direction from one end of the band to the other.
+MOST_CELLS = 1.0
 
 
 @constant
@@ -37,11 +41,15 @@ def _regression(y: Tensor, trusted: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def interfered_subcarriers(y: Tensor) -> Tensor:
+def interfered_subcarriers(y: Tensor, system: System) -> Tensor:
     """[trials, subcarriers], at most a quarter of each trial's. `y` is zero where it is left out already."""
     found = torch.zeros(y.shape[:2], dtype=torch.bool, device=y.device)
-    if y.shape[1] < FEWEST_SUBCARRIERS or y.shape[2] < FEWEST_MEASUREMENTS:
+    if y.shape[1] < FEWEST_SUBCARRIERS or y.shape[2] < FEWEST_MEASUREMENTS or delay_cells(system) > MOST_CELLS:
         return found
+    loudness = safe_divisor(energy((y := normalised(y)[0]).mT))
+    # A few noisy measurements would make the usual level erratic.
+    typical = loudness.quantile(0.75, dim=1, keepdim=True)
+    y = y * (typical / loudness).clamp_max(1).sqrt()[:, None]
     y = normalised(y @ _mixer(y.shape[2], y.dtype, y.device) if y.shape[2] > PROBES else y)[0]
     levels = energy(y)
     live = levels > 0

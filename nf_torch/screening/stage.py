@@ -194,7 +194,9 @@ class Screening:
             faults = faults.put(trials, find_faults(pilots[trials], faults[trials]))
         if len(trials) or self.subcarriers or self.antennas or self.measurements:
             y = y.masked_fill(faults.cells, 0)
-        return replace(faults, subcarriers=faults.subcarriers | interfered_subcarriers(y.detach()))
+        return replace(
+            faults, subcarriers=faults.subcarriers | interfered_subcarriers(y.detach(), pilots.front_end.system)
+        )
 
     def _marked(self, name: str, count: int, device: torch.device) -> Tensor:
         marked, indices = torch.zeros(count, dtype=torch.bool, device=device), list(getattr(self, name))

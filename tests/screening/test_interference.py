@@ -23,13 +23,13 @@ def test_a_weak_interferer_costs_only_its_subcarriers(hit):
         assert nf.nmse_db(nf.CoherentDLOMP(SYSTEM)(pilots.with_y(y)).h, h) < -38
 
 
-@pytest.mark.parametrize("bandwidth", [25e6, 400e6, 4e9])
+@pytest.mark.parametrize("bandwidth", [25e6, 800e6, 4e9])
 def test_fades_clusters_and_squint_are_no_interferer(bandwidth):
     system = replace(SYSTEM, bandwidth=bandwidth)
     for model in (nf.Scenario(1), nf.Scenario(3), nf.Scenario(3, independent_gains=True), nf.Clustered()):
         h = model.draw(system, 50, 3).h
         for snr_db in (-10, 10, 25, torch.inf):
-            found = interfered_subcarriers(nf.FullArray(system).observe(h, snr_db, 1).y)
+            found = interfered_subcarriers(nf.FullArray(system).observe(h, snr_db, 1).y, system)
             assert not found.any(), (model, snr_db, found.any(1).sum())
 
 
