@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from nf_torch.diagnosis.prediction import Prediction
@@ -15,6 +16,8 @@ FITTING_SHARE = 0.7
 GOOD_SHARE = 0.9
 # The share of the pilots that is taken for signal where nothing tells the noise.
 UNKNOWN_SIGNAL_SHARE = 0.5
+# Scrambled data look like noise, so above this share of it the pilots are not believed.
+NOISE_LIKE = 0.9
 # An error below this share of the pilots' energy is negligible.
 NEGLIGIBLE = 1e-4
 # Log-likelihood ratios over all trials: one that is worth a closer look, and one that chance does not reach.
@@ -29,18 +32,20 @@ PATH_COST = 0.15
 LEAST_PATH_SHARE = 0.12
 
 
-def stated_signal_share(pilots: Pilots) -> float:
+def _stated_signal_share(pilots: Pilots) -> float:
     """The share of the pilots' energy that is not noise, by their noise variance."""
     if pilots.noise_variance is None:
         return UNKNOWN_SIGNAL_SHARE
-    noise = pilots.noise_variance * pilots.y[0].numel() / energy(pilots.y.cdouble(), 2)
+    noise = pilots.noise_variance * pilots.y[0].numel() / energy(pilots.y.to(torch.complex128), 2)
     return float(1 - noise.clamp_max(1).mean())
 
 
 def signal_share(reading: Reading) -> float:
     """The same as the pilots show it, if they are enough."""
     noise = reading.split.noise_share
-    return stated_signal_share(reading.pilots) if noise is None else float(1 - noise.mean())
+    if noise is None or noise.mean() > NOISE_LIKE:
+        return _stated_signal_share(reading.pilots)
+    return float(1 - noise.mean())
 
 
 def fits(reading: Reading, share: float = FITTING_SHARE) -> bool:

@@ -20,7 +20,6 @@ from nf_torch.diagnosis.evidence import (
     is_better,
     is_promising,
     signal_share,
-    stated_signal_share,
 )
 from nf_torch.diagnosis.radios import calibration_fits, copied_measurements
 from nf_torch.diagnosis.ranges import out_of_range
@@ -99,8 +98,6 @@ def _interfered(given: Reading, free: Reading) -> str | None:
 def _unexplained(given: Reading, options: Options) -> str | None:
     """A message for pilots that no remedy makes fit, unless they are those of clusters, or of paths without delays."""
     signal, share, beams = signal_share(given), _share(given), max(given.split.beam_share, 0)
-    if signal < LEAST_SIGNAL and not fits(given):  # Scrambled data look like noise.
-        signal = stated_signal_share(given.pilots)
     if signal < LEAST_SIGNAL or given.split.num_values * len(given.pilots) < FEWEST_VALUES:
         return None
     # Noise lowers the share twice: in what is predicted, and in what it is predicted from.

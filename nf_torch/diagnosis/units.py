@@ -24,7 +24,7 @@ def wrong_noise_variance(reading: Reading) -> str | None:
     pilots, noise = reading.pilots, reading.split.noise_share
     if pilots.noise_variance is None or not pilots.noise_variance.all():
         return None
-    level = energy(pilots.y.cdouble(), 2) / pilots.y[0].numel()
+    level = energy(pilots.y.to(torch.complex128), 2) / pilots.y[0].numel()
     given, bound = pilots.noise_variance / level, reading.strongest.missed.clamp_max(1) if noise is None else noise
     if reading.split.num_values * len(pilots) < 32:
         return None

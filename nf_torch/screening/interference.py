@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.fitting.delays import delay_cells
+from nf_torch.fitting.statistics import noise_peak
 from nf_torch.physics.system import System
 from nf_torch.tensors import constant, energy, normalised, phasor, safe_divisor
 
@@ -16,8 +17,10 @@ FEWEST_SUBCARRIERS, FEWEST_MEASUREMENTS = 16, 8
 PROBES = 16
 # The ridge of the regression on the other subcarriers, over their mean energy.
 RIDGE = 0.2
-# What is foreign to a subcarrier must be this multiple of the usual, and this share of its energy.
-MARGIN, LEAST_SHARE = 4.0, 0.05
+# What is foreign to a subcarrier must have this normal score as noise, and this share of a subcarrier's mean energy.
+LEAST_SCORE, LEAST_SHARE = 5.5, 0.05
+# The usual foreign energy is read at this quantile, which has this normal score.
+USUAL_QUANTILE, USUAL_SCORE = 0.9, 1.28
 ROUNDS = 3
 # With more `delay_cells`, beam squint turns a path into another direction from one end of the band to the other.
 MOST_CELLS = 1.0
@@ -56,12 +59,14 @@ def interfered_subcarriers(y: Tensor, system: System) -> Tensor:
     ranks = _regression(y, live)[1].argsort(dim=1, descending=True).argsort(dim=1)
     count = live.sum(1, keepdim=True)
     found = (ranks < count // 4) & (count >= FEWEST_SUBCARRIERS)
+    margin = noise_peak(y.shape[2], LEAST_SCORE) / noise_peak(y.shape[2], USUAL_SCORE)
+    least = LEAST_SHARE * levels.sum(1, keepdim=True) / count.clamp_min(1)
     # Beam squint makes the band's edges foreign too, but less with each subcarrier that is trusted again.
     for _ in range(ROUNDS):
         trusted = live & ~found
         foreign = _regression(y, trusted)[0]
-        usual = foreign.where(trusted, torch.nan).nanquantile(0.9, 1, keepdim=True)
-        before, found = found, found & (foreign > MARGIN * usual) & (foreign > LEAST_SHARE * levels)
+        usual = foreign.where(trusted, torch.nan).nanquantile(USUAL_QUANTILE, 1, keepdim=True)
+        before, found = found, found & (foreign > margin * usual) & (foreign > least)
         if not found.any():
             break
     return found & (found == before).all(1, keepdim=True)

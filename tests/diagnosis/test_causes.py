@@ -25,8 +25,6 @@ def test_the_domain_is_named(tmp_path, domain):
     stored = arrays | {"y": taps if domain == "delay" else np.fft.fft(taps, norm="ortho")}
     said = opened(saved(tmp_path, stored))[1]
     assert said.endswith(f"add data.domain={domain}.")
-    if "domain" not in nf.load_data.__kwdefaults__:
-        pytest.skip("load_data reads no other domain")
     assert is_mended(tmp_path, stored, arrays["h"], **following(said, {}))
 
 
