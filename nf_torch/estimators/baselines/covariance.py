@@ -19,26 +19,27 @@ LEAST_POWER = 1e-4
 ITERATIONS = 12
 
 
-def second_moments(batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+def second_moments(batches: Iterable[Tensor]) -> list[Tensor]:
     """E[H Hᴴ], [2, subcarriers, subcarriers], and E[Hᴴ H], [2, antennas, antennas], with a mean diagonal of 1.
 
     The two are those of the even and of the odd channels H in `batches` [trials, subcarriers, antennas]. Each
-    channel counts alike whatever its power, and one of zeros does not count.
+    channel counts alike whatever its power, and one of zeros does not count. With snapshots, a third entry is
+    over those, in the order of the second.
     """
     sums: dict[tuple[int, int], Tensor] = {}
     seen = 0
     for batch in batches:
         h = normalised(batch.detach())[0]
-        h = scaled(h, safe_divisor(energy(h, 2)).rsqrt())[energy(h, 2) > 0]
+        h = scaled(h, safe_divisor(energy(h, h.ndim - 1)).rsqrt())[energy(h, h.ndim - 1) > 0]
         for half in range(2):
             part = h[(half + seen) % 2 :: 2]
-            for axis, rows in enumerate((part.mH.flatten(0, 1), part.flatten(0, 1))):
+            for axis, turned in enumerate((part.mH, part, part.movedim(1, -1))[: part.ndim - 1]):
+                rows = turned.flatten(0, -2)
                 sums[axis, half] = (rows.mH @ rows).to("cpu", torch.complex128) + sums.get((axis, half), 0)
         seen += len(h)
     if seen < 2:
         raise UnsupportedInput("LMMSE has fewer than 2 channels to learn from that are not all zero; give more.")
-    frequency, space = (torch.stack([_unit_diagonal(sums[axis, half]) for half in range(2)]) for axis in range(2))
-    return frequency, space
+    return [torch.stack([_unit_diagonal(sums[axis, half]) for half in range(2)]) for axis in range(len(sums) // 2)]
 
 
 def _unit_diagonal(covariance: Tensor) -> Tensor:

@@ -12,14 +12,13 @@ from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.rays import centred_positions
 from nf_torch.errors import InputError, UnsupportedInput, check_count
 from nf_torch.estimators.baselines.covariance import second_moments, shrunk
-from nf_torch.estimators.baselines.lmmse_snapshots import MOST_MEASUREMENTS, snapshot_wiener
+from nf_torch.estimators.baselines.lmmse_snapshots import KroneckerPrior, on_whole_band
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.series import time_step
-from nf_torch.physics.pilots import Pilots, check_signal, unmeasured
+from nf_torch.physics.pilots import Pilots, check_signal
 from nf_torch.physics.system import System
-from nf_torch.screening.missing import first_fill
-from nf_torch.tensors import RIDGE, energy, normalised, peak_amplitude, power, safe_divisor, scaled, without_autocast
+from nf_torch.tensors import RIDGE, normalised, peak_amplitude, power, safe_divisor, scaled, without_autocast
 from nf_torch.unfolding.base import Estimator
 
 # Learning takes memory with the square, and time with the cube, of the antennas and of the subcarriers.
@@ -103,23 +102,10 @@ class LMMSE(Estimator):
             raise UnsupportedInput(
                 f"LMMSE learns covariances of at most {LARGEST_COVARIANCE} antennas and subcarriers; use fewer."
             )
-        over_time: list[Tensor] = []
-
-        def each_snapshot(batches: Iterator[Tensor]) -> Iterator[Tensor]:
-            for batch in batches:
-                if batch.ndim == 4:
-                    rows = normalised(batch.detach())[0].flatten(2).to("cpu", torch.complex128)
-                    over_time.extend((rows.conj() @ rows.mT) / safe_divisor(energy(rows, 2))[:, None, None])
-                yield from [batch] if batch.ndim == 3 else _even_halves(batch)
-
-        frequency, space = second_moments(each_snapshot(self._batches(channels, seed)))
+        frequency, space, *over_time = second_moments(self._batches(channels, seed))
         if over_time:
-            halves = torch.stack([torch.stack(over_time[half::2] or over_time).mean(0) for half in range(2)]) * len(
-                system.times
-            )
-            step = time_step(system.times) or 1.0
-            coordinates = torch.tensor(np.stack([(system.times - system.times[0]) / step, system.ports], 1))
-            self.snapshot_covariance = torch.view_as_real(shrunk(halves, coordinates).contiguous())
+            moments = np.stack([(system.times - system.times[0]) / (time_step(system.times) or 1), system.ports], 1)
+            self.snapshot_covariance = torch.view_as_real(shrunk(over_time[0], torch.tensor(moments)).contiguous())
         values, vectors = torch.linalg.eigh(shrunk(frequency, torch.tensor(system.offsets)[:, None]))
         # Real pairs, because casting a module would drop the imaginary part of a complex buffer.
         self.frequency_basis, self.frequency_power = torch.view_as_real(vectors.contiguous()), values
@@ -145,55 +131,24 @@ class LMMSE(Estimator):
             yield from part.split(CHANNELS_PER_BATCH)
 
     def _over_snapshots(self, pilots: Pilots) -> Estimate:
-        grid, given = pilots.front_end.system, pilots.noise_variance
+        grid, noise = pilots.front_end.system, pilots.noise_variance
         same = (grid.snapshot_times, grid.snapshot_port) == (self.system.snapshot_times, self.system.snapshot_port)
         if self.snapshot_covariance is None or not same:
             return super()._over_snapshots(pilots)
         assert self.frequency_basis is not None and self.frequency_power is not None
         assert self.antenna_covariance is not None
         self.check(pilots)
-        faults = self.screening.faults(pilots.flat())
-        bad = (faults.cells | ~pilots.flat().y.isfinite() | unmeasured(pilots.flat().y)[:, None, None]).view_as(
-            pilots.y
-        )
-        pilots, live = pilots.with_y(pilots.y.masked_fill(bad, 0)), ~bad.all(2)
-        if (holes := bad & live[:, :, None]).any():
-            pilots = pilots.with_y(first_fill(pilots, holes)[0])
-        if given is None:
-            each = self.estimate(pilots.flat().whitened()).noise_variance
+        pilots, live = on_whole_band(pilots, self.screening)
+        if noise is None:
+            each, measured = self.estimate(pilots.flat()).noise_variance, live.any(2)
             assert each is not None
-            given = (each.view(live.shape[:2]) * live.any(2)).sum(1) / safe_divisor(live.any(2).sum(1))
-        if pilots.colour is not None:
-            pilots, live = pilots.whitened(), live.any(2, keepdim=True).expand_as(live)
+            noise = (each.view_as(measured) * measured).sum(1) / safe_divisor(measured.sum(1))
         y, amplitude = normalised(pilots.y)
-        noise, operator = (
-            (given / safe_divisor(amplitude).double().square()).to(amplitude),
-            pilots.flat().front_end.operator,
-        )
-        over_time, basis, antennas = (
-            torch.view_as_complex(each.to(amplitude))
-            for each in (self.snapshot_covariance, self.frequency_basis, self.antenna_covariance)
-        )
-        root, index = (
-            basis * self.frequency_power.clamp_min(0).sqrt().to(y),
-            torch.arange(live[..., 0].numel()).view(len(y), -1),
-        )
-        measured, size = np.flatnonzero(live.any(2).any(0).cpu().numpy()), max(MOST_MEASUREMENTS // y.shape[3], 1)
-        order, parts = np.lexsort((grid.ports, grid.times)), []
-        for wanted in np.array_split(order, min(max(-(-len(measured) // size), 1), len(order))):
-            near = (
-                np.abs(grid.times[measured] - grid.times[wanted].mean())
-                - np.isin(measured, wanted) * np.ptp(grid.times)
-                - np.isin(measured, wanted)
-            )
-            used = measured[near.argsort(kind="stable")[:size]].tolist() or [0]
-            covariances = (over_time[used][:, used], over_time[used][:, wanted.tolist()], root, antennas)
-            parts.append(
-                snapshot_wiener(
-                    y[:, used], operator.like(y)[index[:, used].flatten()], live[:, used], noise, covariances
-                )
-            )
-        return Estimate(scaled(torch.cat(parts, 1)[:, order.argsort().tolist()], amplitude), noise_variance=given)
+        stored = (self.snapshot_covariance, self.frequency_basis, self.antenna_covariance)
+        over_time, basis, antennas = (torch.view_as_complex(each.to(amplitude)) for each in stored)
+        prior = KroneckerPrior(over_time, basis, self.frequency_power.to(amplitude).clamp_min(0), antennas)
+        h = prior.wiener(pilots.with_y(y), live, (noise / safe_divisor(amplitude).double().square()).to(amplitude))
+        return Estimate(scaled(h, amplitude), noise_variance=noise)
 
     def estimate(self, pilots: Pilots) -> Estimate:
         if self.frequency_basis is None or self.frequency_power is None or self.antenna_covariance is None:
@@ -223,13 +178,6 @@ class LMMSE(Estimator):
         ridge = noise / safe_divisor(signal) + RIDGE[total.dtype]
         h = basis @ (cells * (frequency_power / (prior + ridge[:, None, None]))) @ (vectors.mH @ cross)
         return Estimate(scaled(h, amplitude / level), noise_variance=noise * amplitude.double().square())
-
-
-def _even_halves(batch: Tensor) -> Iterator[Tensor]:
-    """The snapshots of `batch` as trials, in an order that keeps each channel's among the even or among the odd."""
-    paired = batch[: len(batch) // 2 * 2]
-    yield from [paired.transpose(0, 1).flatten(0, 1)] if len(paired) else ()
-    yield from [batch[-1]] if len(batch) % 2 else ()
 
 
 def _likely_noise(powers: Tensor, prior: Tensor) -> Tensor:
