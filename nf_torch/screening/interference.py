@@ -10,15 +10,16 @@ from torch import Tensor
 from nf_torch.fitting.delays import delay_cells
 from nf_torch.fitting.statistics import noise_peak
 from nf_torch.physics.system import System
-from nf_torch.tensors import constant, energy, normalised, phasor, safe_divisor
+from nf_torch.tensors import constant, energy, normalised, phasor, safe_divisor, where_true
 
 FEWEST_SUBCARRIERS, FEWEST_MEASUREMENTS = 16, 8
-# The measurements are mixed down to this number.
-PROBES = 16
+# The measurements are mixed down to these numbers: for the quick test of all trials, and for the trials that fail it.
+QUICK_PROBES, PROBES = 16, 64
 # The ridge of the regression on the other subcarriers, over their mean energy.
 RIDGE = 0.2
 # What is foreign to a subcarrier must have this normal score as noise, and this share of a subcarrier's mean energy.
-LEAST_SCORE, LEAST_SHARE = 5.5, 0.05
+# The score is high, as the usual level is itself read off a few subcarriers. The quick test takes a lower one.
+LEAST_SCORE, QUICK_SCORE, LEAST_SHARE = 9.0, 4.0, 0.05
 # The usual foreign energy is read at this quantile, which has this normal score.
 USUAL_QUANTILE, USUAL_SCORE = 0.9, 1.28
 ROUNDS = 3
@@ -27,9 +28,9 @@ MOST_CELLS = 1.0
 
 
 @constant
-def _mixer(width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """[width, PROBES] of random phases, which favour no direction and no beam."""
-    turns = torch.rand(width, PROBES, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float64)
+def _mixer(width: int, probes: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """[width, probes] of random phases, which favour no direction and no beam."""
+    turns = torch.rand(width, probes, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float64)
     return phasor(2 * torch.pi * turns).to(device, dtype)
 
 
@@ -53,20 +54,28 @@ def interfered_subcarriers(y: Tensor, system: System) -> Tensor:
     # A few noisy measurements would make the usual level erratic.
     typical = loudness.quantile(0.75, dim=1, keepdim=True)
     y = y * (typical / loudness).clamp_max(1).sqrt()[:, None]
-    y = normalised(y @ _mixer(y.shape[2], y.dtype, y.device) if y.shape[2] > PROBES else y)[0]
+    if len(trials := where_true(_foreign(y, QUICK_PROBES, QUICK_SCORE, 1)[0].any(1))):
+        marked, settled = _foreign(y[trials], PROBES, LEAST_SCORE, ROUNDS)
+        found[trials] = marked & settled
+    return found
+
+
+def _foreign(y: Tensor, probes: int, score: float, rounds: int) -> tuple[Tensor, Tensor]:
+    """[trials, subcarriers] that the others do not span, and [trials, 1] whether the last round kept them all."""
+    y = normalised(y @ _mixer(y.shape[2], probes, y.dtype, y.device) if y.shape[2] > probes else y)[0]
     levels = energy(y)
     live = levels > 0
     ranks = _regression(y, live)[1].argsort(dim=1, descending=True).argsort(dim=1)
     count = live.sum(1, keepdim=True)
     found = (ranks < count // 4) & (count >= FEWEST_SUBCARRIERS)
-    margin = noise_peak(y.shape[2], LEAST_SCORE) / noise_peak(y.shape[2], USUAL_SCORE)
+    margin = noise_peak(y.shape[2], score) / noise_peak(y.shape[2], USUAL_SCORE)
     least = LEAST_SHARE * levels.sum(1, keepdim=True) / count.clamp_min(1)
     # Beam squint makes the band's edges foreign too, but less with each subcarrier that is trusted again.
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         trusted = live & ~found
         foreign = _regression(y, trusted)[0]
         usual = foreign.where(trusted, torch.nan).nanquantile(USUAL_QUANTILE, 1, keepdim=True)
         before, found = found, found & (foreign > margin * usual) & (foreign > least)
         if not found.any():
             break
-    return found & (found == before).all(1, keepdim=True)
+    return found, (found == before).all(1, keepdim=True)
