@@ -24,7 +24,7 @@ LEAST_SCORE, QUICK_SCORE, LEAST_SHARE = 9.0, 4.0, 0.05
 USUAL_QUANTILE, USUAL_SCORE = 0.9, 1.28
 ROUNDS = 3
 # With more `delay_cells`, beam squint turns a path into another direction from one end of the band to the other.
-MOST_CELLS = 1.0
+MOST_CELLS = 0.5
 
 
 @constant
@@ -75,7 +75,10 @@ def _foreign(y: Tensor, probes: int, score: float, rounds: int) -> tuple[Tensor,
         trusted = live & ~found
         foreign = _regression(y, trusted)[0]
         usual = foreign.where(trusted, torch.nan).nanquantile(USUAL_QUANTILE, 1, keepdim=True)
-        before, found = found, found & (foreign > margin * usual) & (foreign > least)
+        # Noise that sits in a few measurements varies more than their number says.
+        spread = usual / foreign.where(trusted, torch.nan).nanmedian(1, keepdim=True).values
+        least_ratio = (spread ** (score / 2)).clamp_min(margin)
+        before, found = found, found & (foreign > least_ratio * usual) & (foreign > least)
         if not found.any():
             break
     return found, (found == before).all(1, keepdim=True)

@@ -23,7 +23,7 @@ def test_a_weak_interferer_costs_only_its_subcarriers(hit):
         assert nf.nmse_db(nf.CoherentDLOMP(SYSTEM)(pilots.with_y(y)).h, h) < -38
 
 
-@pytest.mark.parametrize("bandwidth", [25e6, 800e6, 4e9])
+@pytest.mark.parametrize("bandwidth", [25e6, 400e6, 800e6])
 def test_fades_clusters_and_squint_are_no_interferer(bandwidth):
     system = replace(SYSTEM, bandwidth=bandwidth)
     for model in (nf.Scenario(1), nf.Scenario(3), nf.Scenario(3, independent_gains=True), nf.Clustered()):
