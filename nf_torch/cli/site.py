@@ -7,8 +7,17 @@ from nf_torch.cli.build import build_source
 from nf_torch.cli.config import Config, check_keys, output_folder
 from nf_torch.errors import InputError, check_flag
 from nf_torch.files.checkpoint import describe, read_checkpoint, write_checkpoint
-from nf_torch.training.site import SiteSettings, learn_site
+from nf_torch.physics.system import System
+from nf_torch.training.site import learn_site
+from nf_torch.training.site_settings import SiteSettings
 from nf_torch.unfolding.trained_range import TrainedRange, settings_of
+
+
+def _trained_range(system: System) -> TrainedRange:
+    """The prior serves every front end and narrower band, and warns of none."""
+    seen = settings_of(system, system.num_antennas)
+    seen |= {"num_measurements": [1, system.num_antennas], "num_subcarriers": [1, system.num_subcarriers]}
+    return TrainedRange({name: (min(ends), max(ends)) for name, ends in seen.items()})
 
 
 def learn_site_job(config: Config, set_up: Config, folder: Path | None = None) -> None:
@@ -16,10 +25,8 @@ def learn_site_job(config: Config, set_up: Config, folder: Path | None = None) -
     if config["estimator"].get("_target_") != "nf_torch.CoherentDLOMP" or config["estimator"]["mode"] != "unfolded":
         raise InputError("A site's prior is learned for one estimator; use estimator=dlomp_coherent_unfolded.")
     settings = SiteSettings(**check_keys("site", config["site"], [field.name for field in fields(SiteSettings)]))
-    source, folder = (
-        build_source({**config, "trials": None, "precision": "single", "device": "cpu"}),
-        folder or output_folder(config),
-    )
+    source = build_source({**config, "trials": None, "precision": "single", "device": "cpu"})
+    folder = folder or output_folder(config)
     best = folder / "best.ckpt"
     if best.exists() and not check_flag("overwrite", config["overwrite"]):
         if read_checkpoint(best)["training"] == set_up:
@@ -33,15 +40,6 @@ def learn_site_job(config: Config, set_up: Config, folder: Path | None = None) -
         source, settings, folder, None if config["checkpoint"] is None else str(config["checkpoint"])
     )
     assert estimator.site_prior is not None
-    # The prior serves every front end and band, and warns of none.
-    seen = settings_of(source.system, source.system.num_antennas) | {
-        "num_measurements": [1, source.system.num_antennas]
-    }
-    limits = TrainedRange(
-        {
-            name: (min(ends), max(ends))
-            for name, ends in (seen | {"num_subcarriers": [1, source.system.num_subcarriers]}).items()
-        }
-    )
-    write_checkpoint(describe(estimator, source.system, set_up, limits, estimator.site_prior.scores), best)
+    content = describe(estimator, source.system, set_up, _trained_range(source.system), estimator.site_prior.scores)
+    write_checkpoint(content, best)
     print(f"best.ckpt and TensorBoard events are in {folder}")

@@ -5,10 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from nf_torch.physics.system import System
+from nf_torch.unfolding.site.mixture import Mixture
 from nf_torch.unfolding.site.prior import SitePrior
-from nf_torch.unfolding.site.spectrum import beam_matrix
+from nf_torch.unfolding.site.spectrum import beam_powers
+
+
+def _decibels(powers: Tensor) -> Tensor:
+    """Relative to the largest, down to -50."""
+    return 10 * (powers / powers.max()).clamp_min(1e-5).log10()
 
 
 class SiteBoard:
@@ -39,20 +46,21 @@ class SiteBoard:
         self.say(f"The prior alone: validation {own:.2f} dB; the shipped weights' diffuse stage: {general:.2f} dB")
         if self.folder is None:
             return
+        self._draw(system, prior.mixture)
+        self._writer.add_scalar("gain_over_shipped_db", general - own, 0)
+        self._writer.close()
+
+    def _draw(self, system: System, mixture: Mixture) -> None:
         import matplotlib as mpl
 
         from nf_torch.evaluation.style import RC, new_figure
 
-        mixture = prior.mixture
-        waves = beam_matrix(system.in_order.one_snapshot, torch.complex64, torch.device("cpu"))
-        common = (mixture.log_weights.softmax(0)[:, None, None] * torch.view_as_complex(mixture.antennas)).sum(0)
-        directions = torch.fft.fftshift(((waves.conj() @ common.mT) * waves).real.sum(2))
         frequency = torch.view_as_complex(mixture.frequency) if len(mixture.frequency) else torch.ones(1, 1)
-        delays = torch.fft.fft(torch.fft.ifft(frequency, dim=0), dim=1).diagonal().real
+        delays = _decibels(torch.fft.fft(torch.fft.ifft(frequency, dim=0), dim=1).diagonal().real)
+        directions = _decibels(torch.fft.fftshift(beam_powers(system, mixture.common)))
         with mpl.rc_context(RC):
             figure = new_figure(9, 3)
             left, right = figure.subplots(1, 2)
-            directions, delays = (10 * (each / each.max()).clamp_min(1e-5).log10() for each in (directions, delays))
             if len(directions) == 1:
                 left.plot(torch.arange(directions.shape[1]) - directions.shape[1] // 2, directions[0])
                 left.set(xlabel="Beam, from broadside", ylabel="Power (dB)")
@@ -62,5 +70,3 @@ class SiteBoard:
             right.plot(delays, ".-")
             right.set(xlabel="Delay tap", ylabel="Power (dB)")
             self._writer.add_figure("prior_power", figure, 0, close=False)
-        self._writer.add_scalar("gain_over_shipped_db", general - own, 0)
-        self._writer.close()

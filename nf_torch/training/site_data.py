@@ -1,7 +1,9 @@
 """What a site's prior learns from and is judged on: true channels, or pilots alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import fmean
 
 import numpy as np
 import torch
@@ -24,8 +26,10 @@ from nf_torch.unfolding.denoisers.angle_delay import in_order
 
 # The most numbers of all channels that are held in memory, and the fewest trials to learn from.
 MOST_NUMBERS, FEWEST_TRIALS = 2**25, 10
-VALIDATION_SHARE = 0.15
-DRAWN_AT_ONCE = 256
+# The most trials × antennas that are drawn, as a scenario takes time for each antenna, however narrow the band.
+MOST_DRAWN, DRAWN_AT_ONCE = 2**21, 256
+# The most of all trials that validate, and the fewest and the most trials of one validation task.
+VALIDATION_SHARE, FEWEST_JUDGED, JUDGED_AT_ONCE = 0.15, 2, 32
 # The share of the training steps behind the run's own front end.
 OWN_SHARE = 0.5
 
@@ -42,6 +46,30 @@ class Task:
         """[trials]: the relative squared error of `h` [trials × snapshots, subcarriers, antennas]."""
         error = (h if self.folds is None else self.folds.predicted(h)) - self.truth
         return energy(self.series.split(error), 3) / energy(self.series.split(self.truth), 3)
+
+
+@torch.no_grad()
+def score(tasks: list[Task], estimate: Callable[[Series], Tensor]) -> float:
+    """The mean over the tasks of the mean error in dB."""
+    return fmean(10 * float(task.errors(estimate(task.series)).mean().log10()) for task in tasks)
+
+
+def _held(trials: int, validation_trials: int) -> int:
+    return min(validation_trials, max(int(VALIDATION_SHARE * trials), FEWEST_JUDGED))
+
+
+def _drawn(source: Source, stream: str, count: int) -> list[Tensor]:
+    source = replace(source, stream=stream)
+    parts = (source.trials(start, min(start + DRAWN_AT_ONCE, count)).h for start in range(0, count, DRAWN_AT_ONCE))
+    return [each for each in parts if each is not None]
+
+
+def _shuffled(values: Tensor, name: str, seed: int) -> Tensor:
+    """The indices of the trials of `values` that hold data, in a random order."""
+    present = where_true(~unmeasured(values))
+    if len(present) < FEWEST_TRIALS:
+        raise InputError(f"{name} has {len(present)} trials with data; give at least {FEWEST_TRIALS}.")
+    return present[torch.randperm(len(present), generator=torch.Generator().manual_seed(seed % 2**63))]
 
 
 @dataclass(frozen=True)
@@ -64,50 +92,24 @@ class SiteData:
     @classmethod
     def of(cls, source: Source, trials: int, validation_trials: int) -> "SiteData":
         """Up to `trials` of a file, in a random order; or that many from a scenario's training stream."""
-        system, origin = source.system, source.origin
-        trials = min(
-            trials, max(MOST_NUMBERS // (len(system.times) * system.num_subcarriers * system.num_antennas), 32)
-        )
-        front_end = source.front_end or FullArray(system)
+        system, origin, seed = source.system, source.origin, source.seed
+        numbers = len(system.times) * system.num_subcarriers * system.num_antennas
+        trials, front_end = min(trials, max(MOST_NUMBERS // numbers, 32)), source.front_end or FullArray(system)
         if not isinstance(origin, DataFile):
-            held = min(validation_trials, max(int(VALIDATION_SHARE * trials), 2))
-            streams = [(replace(source, stream="validation"), held), (replace(source, stream="training"), trials)]
-            parts = [
-                each.trials(start, min(start + DRAWN_AT_ONCE, count)).h
-                for each, count in streams
-                for start in range(0, count, DRAWN_AT_ONCE)
-            ]
-            return cls(
-                system,
-                torch.cat([each for each in parts if each is not None]),
-                None,
-                None,
-                front_end,
-                held,
-                source.seed,
-            )
-        count = min(trials, len(origin))
-        h, pilots = (
-            (origin.channels(0, count).nan_to_num(0, 0, 0), None)
-            if origin.has_channels
-            else (None, origin.pilots(0, count))
-        )
-        pilots = None if pilots is None else pilots.with_y(pilots.y.nan_to_num(0, 0, 0))
-        present = where_true(~unmeasured(h if pilots is None else pilots.y))  # type: ignore[arg-type]
-        if len(present) < FEWEST_TRIALS:
-            raise InputError(f"{origin.path.name} has {len(present)} trials with data; give at least {FEWEST_TRIALS}.")
-        order = present[torch.randperm(len(present), generator=torch.Generator().manual_seed(source.seed % 2**63))]
+            trials = min(trials, MOST_DRAWN // system.num_antennas)
+            held = _held(trials, validation_trials)
+            drawn = torch.cat(_drawn(source, "validation", held) + _drawn(source, "training", trials))
+            return cls(system, drawn, None, None, front_end, held, seed)
+        count, h, pilots = min(trials, len(origin)), None, None
+        if origin.has_channels:
+            h = origin.channels(0, count).nan_to_num(0, 0, 0)
+            h = h[order := _shuffled(h, origin.path.name, seed)]
+        else:
+            pilots = origin.pilots(0, count)
+            y = pilots.y.nan_to_num(0, 0, 0)
+            pilots = pilots.with_y(y)[order := _shuffled(y, origin.path.name, seed)]
         positions = None if origin.position is None else origin.position[order].double()
-        held = min(validation_trials, max(int(VALIDATION_SHARE * len(order)), 2))
-        return cls(
-            system,
-            None if h is None else h[order],
-            None if pilots is None else pilots[order],
-            positions,
-            front_end,
-            held,
-            source.seed,
-        )
+        return cls(system, h, pilots, positions, front_end, _held(len(order), validation_trials), seed)
 
     def __len__(self) -> int:
         return len(self.pilots if self.h is None else self.h)  # type: ignore[arg-type]
@@ -153,11 +155,15 @@ class SiteData:
         snrs = torch.tensor(generator.uniform(*snr_db, size))
         return self.task(trials, front_end, snrs, int(generator.integers(2**62)), "training")
 
-    def validation_tasks(self, snrs_db: list[float], size: int) -> list[Task]:
-        """Behind the run's front end and behind half of the antennas, in parts of at most `size` trials."""
+    def validation_tasks(self, snrs_db: list[float], most: int) -> list[Task]:
+        """Behind the run's front end and behind half of the antennas, with about `most` trials in all."""
         cases = [(front_end, snr) for snr in snrs_db for front_end in (self.front_end, self.other_front_ends[0])]
+        cases = cases[: 2 if self.h is None else None]
+        count = min(max(most // len(cases), FEWEST_JUDGED), self.held)
         return [
-            self.task(trials, front_end, snr, self.seed + index, "validation")
-            for index, (front_end, snr) in enumerate(cases[: 2 if self.h is None else None])
-            for trials in torch.arange(self.held).tensor_split(-(-self.held // size))
+            self.task(trials % self.held, front_end, snr, self.seed + 100 * index + part, "validation")
+            for index, (front_end, snr) in enumerate(cases)
+            for part, trials in enumerate(
+                (index * count + torch.arange(count)).tensor_split(-(-count // JUDGED_AT_ONCE))
+            )
         ]

@@ -1,9 +1,7 @@
 """Fits a `Mixture` to channels: by expectation-maximisation, or around the users' positions."""
 
-import copy
 from collections.abc import Callable, Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +15,8 @@ from nf_torch.unfolding.site.prior import MOST_NUMBERS
 
 SIZES = (4, 16, 64, 256)
 ITERATIONS = 6
+# What a larger mixture must gain, in dB.
+LEAST_GAIN_DB = 0.03
 # A channel enters the components through this number of principal rows.
 ROWS = 6
 # The weights of the common covariance in a component, as a number of channels.
@@ -83,10 +83,8 @@ def _from_weights(common: Mixture, rows: Tensor, weights: Tensor, prior: float, 
     )
     for name in ("frequency", "time", "offsets", "snapshots"):
         getattr(mixture, name).copy_(getattr(common, name))
-    covariances = (_moments(rows, weights) + prior * torch.view_as_complex(common.antennas)) / (counts + prior)[
-        :, None, None
-    ]
-    mixture.antennas.copy_(torch.view_as_real(covariances))
+    moments = _moments(rows, weights) + prior * torch.view_as_complex(common.antennas)
+    mixture.antennas.copy_(torch.view_as_real(scaled(moments, 1 / (counts + prior))))
     mixture.log_weights.copy_((counts + 0.1).log())
     if positions is not None:
         known = weights.double() * positions.isfinite().all(1, keepdim=True) + 1e-12
@@ -141,25 +139,23 @@ def best_mixture(
     common, rows = one_gaussian(system, h), _principal_rows(h)
     most = min(MOST_NUMBERS // system.num_antennas**2, len(h))
     start = (
-        copy.deepcopy(common)
-        if positions is None
-        else _from_weights(common, rows[:, :1] * 0, torch.ones(len(h), 1), 1e9, positions)
+        common if positions is None else _from_weights(common, rows[:, :1] * 0, torch.ones(len(h), 1), 1e9, positions)
     )
-    best = (start, score(start) if size in (None, 1) else np.inf)
-    for count in (
-        [each for each in SIZES if 4 * each <= len(h) and each <= most]
-        if size is None
-        else [min(size, most)][: size - 1]
-    ):
+
+    def best_of(mixtures: Iterator[Mixture]) -> tuple[Mixture, float]:
+        return min(((each, score(each)) for each in mixtures), key=lambda pair: pair[1])
+
+    def fitted(count: int) -> tuple[Mixture, float]:
         used = max(4 * count, int(MOST_WORK / (count * rows[0].numel() * system.num_antennas)))
-        fitted = _by_em(common, rows[:used], count, None if positions is None else positions[:used])
-        candidate = min(((each, score(each)) for each in fitted), key=lambda pair: pair[1])
-        if candidate[1] > best[1] - 0.03:
+        return best_of(_by_em(common, rows[:used], count, None if positions is None else positions[:used]))
+
+    if size is not None:
+        return (start, score(start)) if min(size, most) == 1 else fitted(min(size, most))
+    best = start, score(start)
+    for count in (each for each in SIZES if 4 * each <= len(h) and each <= most):
+        if (candidate := fitted(count))[1] > best[1] - LEAST_GAIN_DB:
             break
         best = candidate
-    if positions is not None and size is None and positions.isfinite().all(1).sum() > 8:
-        best = min(
-            [best, *((each, score(each)) for each in _around_users(common, rows, positions, most))],
-            key=lambda pair: pair[1],
-        )
+    if positions is not None and positions.isfinite().all(1).sum() > NEIGHBOURS[-1]:
+        best = min(best, best_of(_around_users(common, rows, positions, most)), key=lambda pair: pair[1])
     return best

@@ -156,7 +156,9 @@ def _predicted_nmse(
         excess = excess.clamp_min(0)
         unseen = excess * (FOLD_PESSIMISM + (1 - FOLD_PESSIMISM) * (excess / safe_divisor(signal)).clamp_max(1))
         unseen = torch.maximum(unseen, coverage.blindness * signal * (1 - weights[:, 0]))
-        measured = excess * noise / (excess + noise) * (SEEN_ERROR_SHARE + (1 - SEEN_ERROR_SHARE) * weights[:, 2:].sum(1))
+        measured = (
+            excess * noise / (excess + noise) * (SEEN_ERROR_SHARE + (1 - SEEN_ERROR_SHARE) * weights[:, 2:].sum(1))
+        )
         error = observation.num_subcarriers * ((count - seen) * unseen + seen * measured) / row_energy
         return torch.where(size > 0, error / safe_divisor(size + error), 1)
 

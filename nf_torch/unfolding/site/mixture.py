@@ -1,15 +1,14 @@
 """A mixture of zero-mean Gaussians, whose covariances are Kronecker products."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from nf_torch.fitting.series import Series
 from nf_torch.physics.system import System
-from nf_torch.tensors import RIDGE, power, safe_divisor
+from nf_torch.tensors import safe_divisor, where_true
 from nf_torch.unfolding.problem import SeriesProblem
+from nf_torch.unfolding.site.rows import Batch, Rows
 
 # Components are scored in groups whose matrices hold about this number of values.
 BLOCK = 2**22
@@ -22,42 +21,6 @@ MOST_SUBCARRIERS = 1024
 def _identity(size: int, count: tuple[int, ...] = ()) -> Tensor:
     """As real pairs, because casting a module would drop the imaginary part of a complex buffer."""
     return torch.view_as_real(torch.eye(size, dtype=torch.complex64).expand(*count, -1, -1).contiguous())
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Pilots whose snapshots and subcarriers are turned into uncorrelated rows.
-
-    If Φ changes in time, the batch is the snapshots, and otherwise the trials.
-
-    Attributes:
-        cells: [batch, rows, measurements].
-        strength: [1 or batch, rows], each row's prior power, with a mean of 1.
-        over_time, over_band: The unitary turns, [1 or batch, n, n].
-    """
-
-    problem: SeriesProblem
-    cells: Tensor
-    strength: Tensor
-    over_time: Tensor
-    over_band: Tensor
-
-    @property
-    def first(self) -> slice:
-        """The snapshots whose Φ and noise are those of the batch."""
-        return slice(None, None, self.over_time.shape[1])
-
-    def turned(self, values: Tensor) -> Tensor:
-        """[trials × snapshots, subcarriers, n] to [batch, rows, n]."""
-        values = values.unflatten(0, (-1, self.over_time.shape[1]))
-        return (self.over_time.mH @ (self.over_band.mH[:, None] @ values).flatten(2)).view(
-            len(values), -1, values.shape[3]
-        )
-
-    def restored(self, values: Tensor) -> Tensor:
-        """The inverse of `turned`."""
-        shape = (len(values), self.over_time.shape[1], self.over_band.shape[1], values.shape[2])
-        return (self.over_band[:, None] @ (self.over_time @ values.reshape(*shape[:2], -1)).view(shape)).flatten(0, 1)
 
 
 def _axes(covariance: Tensor | None, samples: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,9 +84,9 @@ class Mixture(nn.Module):
         mixture.snapshots.copy_(torch.tensor(np.stack([system.times - system.times[0], system.ports], 1)))
         return mixture
 
-    def rows(self, series: Series, signal: Tensor | None = None) -> Rows:
+    def rows(self, series: Series) -> Rows:
         """The pilots of `series` along the eigenvectors of T and F. Other grids than the learned one use their own."""
-        problem = SeriesProblem.over(series, series.flat.y if signal is None else signal)
+        problem = SeriesProblem.over(series, series.flat.y)
         count = 1 if series.changing else series.num_snapshots
         y, noise = problem.signal.unflatten(0, (-1, count)), problem.noise.flatten()[::count]
 
@@ -137,65 +100,36 @@ class Mixture(nn.Module):
         rows = Rows(problem, y, (in_time[0][..., None] * in_band[0][:, None]).flatten(1), in_time[1], in_band[1])
         return Rows(problem, rows.turned(problem.signal), rows.strength, rows.over_time, rows.over_band)
 
-    def _solved(self, rows: Rows, covariances: Tensor, cells: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For `covariances` [1 or batch, count, N, N]: s λ z K⁻¹ [batch, count, rows, P], Φ* A, the log-likelihood."""
-        operator = rows.problem.observation.operator[rows.first]
-        covariances = covariances.expand(max(operator.num_trials, len(covariances)), -1, -1, -1)
-        cross = operator.measure(covariances).mH
-        gram, noise = operator.measure(cross), rows.problem.noise[rows.first]
-        level, total = gram.diagonal(dim1=2, dim2=3).real.mean(2), power(rows.cells).mean((1, 2))[:, None]
-        signal = torch.maximum(total - noise[:, 0], total / rows.cells[0].numel() ** 0.5)
-        scale, noise = signal / safe_divisor(level), noise + 10 * RIDGE[total.dtype] * signal[..., None]
-        if cells.shape[1] == 1:
-            identity = torch.eye(gram.shape[2], dtype=noise.dtype, device=noise.device)
-            root = torch.linalg.cholesky_ex(gram * scale[..., None, None] + noise[..., None] * identity).L
-            solved = torch.cholesky_solve(cells.mH[:, None].expand(-1, gram.shape[1], -1, -1), root).mH
-            fit = -(solved * cells[:, None].conj()).real.sum((2, 3)) - 2 * root.diagonal(dim1=2, dim2=3).real.log().sum(
-                2
-            )
-            return solved * scale[..., None, None], cross, fit
-        values, vectors = torch.linalg.eigh(gram.detach())
-        prior = scale[..., None, None] * rows.strength[:, None, :, None]
-        variance, turned = prior * values.clamp_min(0)[:, :, None] + noise[..., None], cells[:, None] @ vectors
-        fit = -(power(turned) / variance + variance.log()).sum((2, 3))
-        return (turned * (prior / variance)) @ vectors.mH, cross, fit
+    @property
+    def common(self) -> Tensor:
+        """[antennas, antennas]: the covariance over all components."""
+        return (self.log_weights.softmax(0)[:, None, None] * torch.view_as_complex(self.antennas)).sum(0)
 
-    def posterior(self, rows: Rows) -> Tensor:
+    @torch.no_grad()
+    def _posterior(self, series: Series, batch: Batch, covariances: Tensor) -> Tensor:
         """[batch, components]: the probability of each."""
-        covariances, count = torch.view_as_complex(self.antennas.to(rows.strength)), len(self.log_weights)
-        if count == 1:
-            return rows.strength.new_ones(len(rows.cells), 1)
-        per_trial = rows.problem.observation.operator.num_trials > 1
-        values = max(
-            covariances[0].numel() * (len(rows.cells) if per_trial else 1),
-            rows.cells.numel(),
-            len(rows.cells) * rows.cells.shape[2] ** 2 * (rows.cells.shape[1] == 1),
-        )
-        with torch.no_grad():
-            fits = [
-                self._solved(rows, part[None], rows.cells)[2] for part in covariances.split(max(1, BLOCK // values))
-            ]
+        if len(covariances) == 1:
+            return batch.signal.new_ones(len(batch.cells), 1)
+        count, rows, measurements = batch.cells.shape
+        grams = count * measurements**2 if rows == 1 else 0
+        values = max(covariances[0].numel() * batch.operator.num_trials, batch.cells.numel(), grams)
+        fits = [batch.solved(part)[2] for part in covariances.split(max(1, BLOCK // values))]
         fit = torch.cat(fits, 1).nan_to_num(-1e30)
-        if rows.problem.series.changing:
-            fit = rows.problem.series.pooled(fit) * rows.problem.series.num_snapshots
+        if series.changing:
+            fit = series.pooled(fit) * series.num_snapshots
         return (fit + self.log_weights.to(fit)).softmax(1)
-
-    def wiener(self, rows: Rows, components: Tensor, cells: Tensor) -> Tensor:
-        """[batch, rows, antennas]: the estimate from `cells` under each trial's entry of `components`."""
-        covariances = torch.view_as_complex(self.antennas.to(rows.strength))
-        solved, cross, _ = self._solved(
-            rows, covariances[None] if len(covariances) == 1 else covariances[components, None], cells
-        )
-        return (solved @ cross)[:, 0]
 
     def forward(self, series: Series) -> tuple[Tensor, Tensor]:
         """The channel [trials × snapshots, subcarriers, antennas], and the position [trials × snapshots, axes]."""
         rows = self.rows(series)
-        weights, components = self.posterior(rows).topk(min(AVERAGED, len(self.log_weights)))
+        batch, covariances = Batch.of(rows), torch.view_as_complex(self.antennas.to(rows.strength))
+        weights, components = self._posterior(series, batch, covariances).topk(min(AVERAGED, len(covariances)))
         weights = weights * (weights > 0.01 * weights[:, :1])
-        weights, used = weights / weights.sum(1, keepdim=True), int((weights > 0).sum(1).max())
-        parts = (weights[:, k, None, None] * self.wiener(rows, components[:, k], rows.cells) for k in range(used))
+        weights = weights / weights.sum(1, keepdim=True)
+        h = rows.cells.new_zeros(*rows.cells.shape[:2], covariances.shape[1])
+        for component in components[weights > 0].unique().tolist():
+            weight = (weights * (components == component)).sum(1)
+            members = where_true(weight > 0)
+            h.index_add_(0, members, weight[members, None, None] * batch[members].wiener(covariances[component]))
         position = (weights.double()[..., None] * self.positions.to(weights.device)[components]).sum(1)
-        return rows.restored(sum(parts, start=weights.new_zeros(()))), position.repeat_interleave(
-            rows.over_time.shape[1], 0
-        )
+        return rows.restored(h), position.repeat_interleave(rows.over_time.shape[1], 0)

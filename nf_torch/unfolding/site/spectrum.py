@@ -1,6 +1,7 @@
 """Unrolled sparse Bayesian learning: a network sets the prior power of each beam, and a Wiener filter does the rest."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
@@ -10,7 +11,7 @@ from nf_torch.fitting.series import Series
 from nf_torch.physics.system import System
 from nf_torch.tensors import RIDGE, constant, power, safe_divisor
 from nf_torch.unfolding.problem import SeriesProblem
-from nf_torch.unfolding.site.mixture import Rows
+from nf_torch.unfolding.site.rows import Rows
 
 LAYERS, WIDTH, KERNEL, DILATIONS = 2, 16, 5, (1, 2, 4, 8)
 FEATURES, EMBEDDING = 9, 2
@@ -27,8 +28,65 @@ def beam_matrix(system: System, dtype: torch.dtype, device: torch.device) -> Ten
     return (spectrum.conj().movedim(0, -1) * system.num_antennas**0.5).to(device, dtype).contiguous()
 
 
+def beam_powers(system: System, covariance: Tensor) -> Tensor:
+    """[rows, beams]: the power that a `covariance` E[Hᴴ H] over the antennas, a line's in order, gives each beam."""
+    waves = beam_matrix(system.in_order.one_snapshot, covariance.dtype, covariance.device)
+    return ((waves.conj() @ covariance.mT) * waves).real.sum(2).clamp_min(0)
+
+
 def _around(values: Tensor, dim: int) -> Tensor:
     return (values.roll(1, dim) + values.roll(-1, dim)) / 2
+
+
+def _wrapped(values: Tensor, reach: int) -> Tensor:
+    """`values` continued circularly by `reach` at both ends of the last axis."""
+    if reach > (length := values.shape[-1]):
+        return values[..., torch.arange(-reach, length + reach, device=values.device) % length]
+    return torch.cat([values[..., -reach:], values, values[..., :reach]], -1)
+
+
+@dataclass(frozen=True)
+class _Beams:
+    """The beams as Φ measures them, and the rows of the pilots that they are to explain.
+
+    Attributes:
+        measured: Φ b, [1 or batch, 1, beams, measurements].
+        cells: y, [batch, own rows, measurements].
+        noise: σ², [batch, own rows, 1].
+    """
+
+    measured: Tensor
+    cells: Tensor
+    noise: Tensor
+
+    @torch.no_grad()
+    def root(self, prior: Tensor) -> Tensor:
+        """The Cholesky factor of K for the beams' powers `prior` [batch, own rows, beams]."""
+        covariance = (self.measured * prior[..., None]).mT @ self.measured.conj()
+        covariance.diagonal(dim1=2, dim2=3).add_(self.noise)
+        return torch.linalg.cholesky_ex(covariance).L
+
+    @torch.no_grad()
+    def evidence(self, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """e and q, each shaped as `prior`."""
+        root = self.root(prior)
+        white = torch.linalg.solve_triangular(root, self.measured.mT.expand(*root.shape[:2], -1, -1), upper=False)
+        given = torch.linalg.solve_triangular(root, self.cells[..., None], upper=False)
+        precision = power(white).sum(2).clamp_min(torch.finfo(prior.dtype).tiny ** 0.5)
+        return power(given.mH @ white)[:, :, 0] / precision, precision
+
+    def gains(self, prior: Tensor, root: Tensor, cells: Tensor) -> Tensor:
+        """γ bᴴ Φᴴ K⁻¹ y, [batch, rows, beams], for `cells` with a `prior` and `root` for each row or one for all."""
+
+        def solved(values: Tensor) -> Tensor:
+            columns = values.unflatten(1, (root.shape[1], -1)).mT
+            return torch.cholesky_solve(columns, root).mT.flatten(1, 2)
+
+        measured, weights = self.measured[:, 0], solved(cells)
+        if prior.requires_grad:  # This term is zero, and has the gradient of K⁻¹ at the cost of one more solve.
+            applied = (weights.detach() @ measured.mH * prior) @ measured
+            weights = weights - solved(applied - applied.detach())
+        return weights @ measured.mH * prior
 
 
 class SpectrumNetwork(nn.Module):
@@ -63,64 +121,46 @@ class SpectrumNetwork(nn.Module):
         """From [batch, own rows, rows, beams, features] to the same without the last axis."""
         embedding = self.embedding.to(features).movedim(0, -1).expand(*features.shape[:-1], -1)
         hidden = torch.cat([features, embedding], -1).flatten(0, 2)[:, None].permute(0, 3, 1, 2)
-        length = hidden.shape[3]
         for index, (kernel, dilation) in enumerate(zip(self.kernels, DILATIONS, strict=True)):
-            reach = dilation * (KERNEL // 2)
-            wrapped = hidden[..., torch.arange(-reach, length + reach, device=hidden.device) % length]
-            new = F.silu(
-                F.conv2d(
-                    wrapped, kernel[layer].to(hidden), self.biases[layer, index].to(hidden), dilation=(1, dilation)
-                )
-            )
+            wrapped, bias = _wrapped(hidden, dilation * (KERNEL // 2)), self.biases[layer, index].to(hidden)
+            new = F.silu(F.conv2d(wrapped, kernel[layer].to(hidden), bias, dilation=(1, dilation)))
             hidden = hidden + new if index else new
         hidden = hidden[:, :, 0].mT.reshape(*features.shape[:-1], -1)
         return torch.cat([hidden, features], -1) @ self.writing[layer].to(features)
 
+    def _powers(self, beams: _Beams, signal: Tensor, measured_share: float) -> Tensor:
+        """γ after the last layer, [batch, own rows, beams], for rows with the power `signal` [batch, own rows, 1]."""
+        first, shape = self.log_power.to(signal).flatten(), self.log_power.shape
+        unit = signal / safe_divisor((first.exp() * power(beams.measured).mean(3)).sum(2, keepdim=True))
+        log_power = first.expand(*signal.shape[:2], -1)
+        for layer in range(LAYERS):
+            with torch.no_grad():
+                prior = unit * log_power.exp()
+                evidence, precision = beams.evidence(prior)
+                evidence, snr, logs = (each.unflatten(2, shape) for each in (evidence, precision * prior, log_power))
+                features = _features(evidence, snr, logs, signal / beams.noise, measured_share)
+            step = STEP * (0.02 + (evidence + 2 * _around(evidence, 3)) / 3).log() + self._correction(features, layer)
+            log_power = (log_power + step.flatten(2)).clamp(-20, 12)
+        return unit * log_power.exp()
+
     def forward(self, series: Series) -> Tensor:
         """The channel [trials × snapshots, subcarriers, antennas]."""
         rows, own = _rows(series, self.log_power.numel())
-        problem, cells, shape = rows.problem, rows.cells, self.log_power.shape
+        problem, cells = rows.problem, rows.cells
         waves = beam_matrix(problem.system, cells.dtype, cells.device).flatten(0, 1)
         operator, noise = problem.observation.operator[rows.first], problem.noise[rows.first]
-        measured = operator.measure(waves.expand(operator.num_trials, -1, -1))[:, None]  # [batch, 1, beams, P]
-        total = power(cells[:, :own]).mean(2, keepdim=True)
-        signal = torch.maximum(total - noise, 0.5 * noise / cells.shape[2] ** 0.5)
-        noise = noise + 30 * RIDGE[noise.dtype] * signal
-        identity, seen = torch.eye(cells.shape[2], dtype=noise.dtype, device=noise.device), power(measured).mean(3)
-        first = self.log_power.to(noise).flatten()
-        unit = signal / safe_divisor((first.exp() * seen).sum(2, keepdim=True))
-        log_power = first.expand(*signal.shape[:2], -1)
-        for layer in range(LAYERS + 1):
-            prior = unit * log_power.exp()
-            root = torch.linalg.cholesky_ex(
-                (measured * prior[..., None]).mT @ measured.conj() + noise[..., None] * identity
-            ).L
-            if layer == LAYERS:
-                break
-            with torch.no_grad():
-                white = torch.linalg.solve_triangular(root, measured.mT.expand(*root.shape[:2], -1, -1), upper=False)
-                given = torch.linalg.solve_triangular(root, cells[:, :own, :, None], upper=False)
-                precision = power(white).sum(2).clamp_min(torch.finfo(noise.dtype).tiny ** 0.5)
-                evidence = (power(white.mH @ given)[..., 0] / precision).unflatten(2, shape)
-                features = _features(
-                    evidence,
-                    (precision * prior).unflatten(2, shape),
-                    log_power.unflatten(2, shape),
-                    signal / noise,
-                    1 / problem.observation.sparsity,
-                )
-            step = STEP * (0.02 + (evidence + 2 * _around(evidence, 3)) / 3).log() + self._correction(features, layer)
-            log_power = (log_power + step.flatten(2)).clamp(-20, 12)
-        solved = torch.cholesky_solve(cells[:, :own, :, None], root)
-        spectra = (measured.conj() @ solved)[..., 0] * prior
+        excess = power(cells).mean(2, keepdim=True) - noise
+        signal = torch.maximum(excess[:, :own], 0.5 * noise / cells.shape[2] ** 0.5)
+        measured = operator.measure(waves.expand(operator.num_trials, -1, -1))[:, None]
+        beams = _Beams(measured, cells[:, :own], noise + 30 * RIDGE[noise.dtype] * signal)
+        prior = self._powers(beams, signal, 1 / problem.observation.sparsity)
+        root = beams.root(prior)
+        gains = beams.gains(prior, root, beams.cells)
         if own < cells.shape[1]:  # Weaker rows share the spectrum of the last that has its own, at their own power.
-            share = ((power(cells[:, own:]).mean(2, keepdim=True) - problem.noise[rows.first]) / signal[:, -1:]).clamp(
-                0, 1
-            )
-            rest = (measured[:, 0].conj() @ torch.cholesky_solve(cells[:, own:].mT, root[:, -1])).mT * prior[:, -1:]
-            snr = signal[:, -1:] / noise[:, -1:]
-            spectra = torch.cat([spectra, rest * (share * (1 + snr) / (1 + share * snr))], 1)
-        return rows.restored(spectra @ waves)
+            share, snr = (excess[:, own:] / signal[:, -1:]).clamp(0, 1), (signal / beams.noise)[:, -1:]
+            rest = beams.gains(prior[:, -1:], root[:, -1:], cells[:, own:])
+            gains = torch.cat([gains, rest * (share * (1 + snr) / (1 + share * snr))], 1)
+        return rows.restored(gains @ waves)
 
 
 def _features(evidence: Tensor, snr: Tensor, log_power: Tensor, row_snr: Tensor, measured_share: float) -> Tensor:
