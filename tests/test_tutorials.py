@@ -83,7 +83,7 @@ def test_from_the_paper_to_the_bound(tutorial):
 
 def test_your_own_recording(tutorial):
     page = tutorial("recording.md")
-    _, as_saved, conjugated, screened, *_, judged, _ = page.warned
+    _, as_saved, conjugated, screened, *_, judged, _, _ = page.warned
     assert "conjugate=true" in as_saved and not conjugated
     assert "subcarriers (8)" in screened and "measurements (20)" in screened
     assert "num_measurements 64" in judged
@@ -96,6 +96,8 @@ def test_your_own_recording(tutorial):
     assert before["diffuse share"] > 0.01 > after["diffuse share"]
     assert before["hold-out error, dB"] > -9 and after["hold-out error, dB"] == pytest.approx(-10.4, abs=0.4)
     assert after["predicted NMSE, dB"] + 1 < after["true NMSE, dB"] < before["true NMSE, dB"] - 5
+    at_site = nf.nmse_db(page.at_site.h[..., page.working], page.truth[..., page.working])
+    assert at_site == pytest.approx(before["true NMSE, dB"], abs=1)
 
 
 def test_your_own_method(tutorial):

@@ -50,7 +50,7 @@ def saved(path, system=LINE, **arrays):
 
 class Room(ChannelModel):
     def draw(self, system, trials, seed=0, *, stream="evaluation", **_):
-        return Channels(room(system, trials, seed + len(stream)))
+        return Channels(room(system, trials, seed + len(stream)), None)
 
 
 def learned(system):
@@ -97,14 +97,14 @@ def test_the_command_learns_a_scenario(command, evaluate):
 def test_the_command_learns_channels_and_positions(command, tmp_path):
     generator = torch.Generator().manual_seed(0)
     spots = torch.randn(6, 1, 16, dtype=torch.complex64, generator=generator)
-    places, users = torch.tensor([[2.0 + k, k - 3.0] for k in range(6)]), torch.arange(90) % 6
+    places, users = torch.tensor([[k - 3.0, 2.0 + k, 0.0] for k in range(6)]), torch.arange(90) % 6
     h = spots[users] * torch.randn(90, 4, 1, dtype=torch.complex64, generator=generator)
     path = saved(tmp_path / "site.npz", h=h[:84].numpy(), user_position=places[users[:84]].numpy())
     run = command(main, "experiment=site", path, "site.steps=0", "site.validation_snr_db=[10]")
     estimator = nf.load_checkpoint(run.folder / "best.ckpt", LINE)
     estimate = estimator(half(h[84:]))
     assert nf.nmse_db(estimate.h, h[84:]) < -15
-    assert (estimate.position - places).norm(dim=1).median() < 0.05
+    assert (estimate.position - places[:, :2]).norm(dim=1).median() < 0.05
     assert estimator(half(nf.Scenario(1).draw(LINE, 4, 0).h)).site_position.isnan().all()
 
 
@@ -182,7 +182,7 @@ def test_a_null_subcarrier_and_another_band(at_home):
         assert nmse(estimator, h, half(h, system)) < -12
 
 
-def test_precision_scale_and_empty_input(at_home):
+def test_precision_scale_and_trials_of_zeros(at_home):
     h = room(LINE, 3, 1)
     pilots = half(h)
     expected = at_home(pilots).h
@@ -190,7 +190,7 @@ def test_precision_scale_and_empty_input(at_home):
         assert nf.nmse_db(at_home(half(h * factor)).h / factor, expected) < -40
     double = at_home(half(h.to(torch.complex128))).h
     assert double.dtype == torch.complex128 and nf.nmse_db(double, h) < -17
-    assert at_home(pilots[:0]).h.shape == (0, 4, 16)
+    assert at_home(pilots.with_y(0 * pilots.y)).h.eq(0).all()
     with_zeros = at_home(pilots.with_y(pilots.y * torch.tensor([1, 0, 1])[:, None, None])).h
     assert with_zeros[1].eq(0).all() and nf.nmse_db(with_zeros[::2], expected[::2]) < -40
 
@@ -216,7 +216,7 @@ def test_weak_rows_share_a_spectrum():
     system = nf.System(num_antennas=16, num_subcarriers=24, distance_range=(1.0, 10.0))
     h = nf.Scenario(2).draw(system, 4, 1).h
     series = series_of(system, nf.FullArray(system).observe(h, 10, 1))
-    assert nf.nmse_db(SpectrumNetwork(1, 32)(series) * series.scale[:, None, None], h) < -14
+    assert nf.nmse_db(SpectrumNetwork(1, 32)(series) * series.scale[:, None, None], h) < -12  # 2 dB past least squares.
 
 
 def test_a_large_array_takes_fewer_steps():

@@ -41,10 +41,11 @@ def test_the_mixture_is_a_dense_wiener_filter(kind, snapshots, subcarriers):
     noise, y = mixture.rows(series).problem.noise[0, 0, 0], series.flat.y.flatten()
     phi = series.flat.operator[:1].measure(torch.eye(8, dtype=y.dtype)[None])[0].T.contiguous()
     phi = torch.kron(torch.eye(snapshots * subcarriers), phi)
-    estimates, fits = [], []
+    received, estimates, fits = y.abs().square().mean(), [], []
+    signal = max(received - noise, received / len(y) ** 0.5)
     for each in antennas:
         prior = torch.kron(torch.kron(time, band), each.conj().resolve_conj())
-        prior = prior * (y.abs().square().mean() - noise) / (phi @ prior @ phi.mH).diagonal().real.mean()
+        prior = prior * signal / (phi @ prior @ phi.mH).diagonal().real.mean()
         total = phi @ prior @ phi.mH + noise * torch.eye(len(y))
         estimates.append(prior @ phi.mH @ torch.linalg.solve(total, y))
         fits.append(-(y.conj() @ torch.linalg.solve(total, y)).real - torch.linalg.slogdet(total).logabsdet)
@@ -59,7 +60,7 @@ def test_it_beats_one_covariance_and_keeps_its_state():
     fresh = nf.GMM(LINE)
     fresh.load_state_dict(gmm.state_dict())
     assert torch.equal(fresh(pilots).h, gmm(pilots).h)
-    assert gmm(pilots[:0]).h.shape == (0, 2, 16)
+    assert gmm(pilots.with_y(0 * pilots.y)).h.eq(0).all()
     assert [len(nf.GMM(LINE, count).fit(train).mixture.log_weights) for count in (1, 3)] == [1, 3]
 
 
