@@ -161,7 +161,9 @@ def _fit_default_measurements(config: Config, system: System) -> None:
         section[key] = check_measurements(system, DEFAULT_MEASUREMENTS)
         warnings.warn(
             f"The array has only {system.num_antennas} antennas, so {section[key]} measurements are taken and not "
-            f"{DEFAULT_MEASUREMENTS}; front_end.num_measurements= sets their number.",
+            f"{DEFAULT_MEASUREMENTS}; front_end.num_measurements= sets their number."
+            + " If the file has more antennas, set data.axes.h."
+            * (config["data"]["path"] is not None),
             InputWarning,
             stacklevel=2,
         )

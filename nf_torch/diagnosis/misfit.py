@@ -23,7 +23,7 @@ from nf_torch.diagnosis.evidence import (
 )
 from nf_torch.diagnosis.radios import calibration_fits, copied_measurements
 from nf_torch.diagnosis.ranges import out_of_range
-from nf_torch.diagnosis.reading import Reading, finite, measured
+from nf_torch.diagnosis.reading import Reading, measured, without_fillers
 from nf_torch.diagnosis.slips import SLIPS, Slip, domain
 from nf_torch.diagnosis.units import wrong_noise_variance, wrong_position_unit
 from nf_torch.errors import InputError, InputWarning, MisfitWarning
@@ -165,7 +165,7 @@ def warn_of_misfit(
             users = None if position is None else position[start + present.cpu()]
             try:
                 with warnings.catch_warnings(action="ignore", category=InputWarning):
-                    findings = _findings(raw.with_y(finite(raw.y))[present], pilots[present], options, users)
+                    findings = _findings(raw.with_y(without_fillers(raw.y))[present], pilots[present], options, users)
             except InputError:  # Too large to search; the estimator that is asked for will say so if it matters.
                 break
             for message, category in findings:

@@ -26,6 +26,13 @@ def finite(values: Tensor) -> Tensor:
     return torch.where(values.isfinite(), values, 0)
 
 
+def without_fillers(y: Tensor) -> Tensor:
+    """Finite `y`, with zeros in the subcarriers and measurements that hold one value throughout."""
+    y = finite(y)
+    rows, columns = ((y == y.narrow(axis, 0, 1)).all(axis, keepdim=True) & (y.shape[axis] > 2) for axis in (2, 1))
+    return y.masked_fill(rows | columns, 0)
+
+
 def measured(pilots: Pilots) -> Pilots:
     """Finite `pilots`, with zeros wherever the screening leaves out most trials, under either order of subcarriers."""
     y, system = finite(pilots.y), pilots.front_end.system

@@ -60,7 +60,9 @@ def test_figures_do_not_depend_on_the_batches_or_the_other_estimators(evaluate):
 
 def test_every_estimator_config_runs(evaluate):
     names = options("estimator")
-    rows = evaluate(*QUICK, f"baselines=[{','.join(names)}]", "scenario=multipath", "num_paths=auto").rows
+    # The mixture learns from fewer channels than by default, which would take most of the time.
+    baselines = [name if name != "gmm" else "{estimator:gmm,num_channels:64}" for name in names]
+    rows = evaluate(*QUICK, f"baselines=[{','.join(baselines)}]", "scenario=multipath", "num_paths=auto").rows
     assert set(rows) == set(names)
     # A config without a limit of its own must beat least squares.
     assert not {
@@ -143,9 +145,9 @@ def test_likely_slips_are_pointed_out(evaluate, tmp_path):
     small = ("trials=9", "snr_db=10", "baselines=[]")
     assert "estimators search 5 to 70 m" in evaluate(*small, "scenario.distance_range=[1,5]").err
     np.save(tmp_path / "h.npy", np.ones((256, 16, 6), complex))
-    assert (
-        "set data.axes.h" in evaluate("data.path=h.npy", "system.carrier_frequency=28e9", "system.bandwidth=1e8").error
-    )
+    band = ("system.carrier_frequency=28e9", "system.bandwidth=1e8")
+    assert "set data.axes.h" in evaluate("data.path=h.npy", *band, *small).err
+    assert "set data.axes.h" in evaluate("data.path=h.npy", *band, "front_end.num_measurements=128").error
     np.savez(tmp_path / "data.npz", **clean_arrays(trials=5))
     assert "only 5 of the 9 trials" in evaluate("data.path=data.npz", *small).out
 

@@ -150,7 +150,7 @@ def test_what_is_no_measurement_neither_hides_a_slip_nor_fakes_one(recwarn, fill
     y = torch.tensor(recorded()["y"])
     y[:, [0, 7]], y[..., [3, 30]], y[1] = filler, filler, torch.nan
     warn_of_misfit(lambda *_: nf.Pilots(y, nf.FullArray(LINE)), 4, Options())
-    assert not recwarn
+    assert not [str(each.message) for each in recwarn]
     with pytest.warns(nf.InputWarning, match=r"add data\.fft_order=true\."):
         warn_of_misfit(lambda *_: nf.Pilots(torch.fft.ifftshift(y, 1), nf.FullArray(LINE)), 4, Options())
 
