@@ -29,6 +29,7 @@ def placed(system, cos_angle, distance, dtype=torch.complex128):
     return nf.steering_vector(system, cos_angle, distance)
 
 
+@torch.no_grad()
 def score(estimator, channels, pilots):
     return float(nf.nmse_db(estimator(pilots).h, channels.h))
 

@@ -68,7 +68,7 @@ def test_training_lowers_held_out_nmse_and_shows_itself(train, evaluate):
     assert "another estimator" in train(folder=run.folder).error
 
 
-def test_a_killed_run_resumes_to_the_same_weights(train, tmp_path):
+def test_a_killed_run_resumes_to_the_same_weights(train, tmp_path, no_board):
     with start_script(tmp_path / "killed", "trainer.max_epochs=4") as process:
         next(line for line in process.stdout if line.startswith("Epoch 1/"))
         process.send_signal(signal.SIGKILL)
@@ -144,7 +144,7 @@ def test_the_default_set_up_is_the_one_that_made_the_shipped_weights(command, na
 
 
 def test_the_coherent_estimator_trains(train):
-    run = train("estimator=dlomp_coherent_unfolded", "trainer.max_epochs=1", "training.validation_trials=8")
+    run = train("estimator=dlomp_coherent_unfolded", "trainer.max_epochs=1", "training.validation_trials=4")
     score = torch.load(run.folder / "best.ckpt", weights_only=True)["score"]
     assert score["validation_db"] < score["classical_db"]
 

@@ -26,10 +26,10 @@ from nf_torch.unfolding.unrolled import Unrolled
 FEW_VALUES = 1024
 # In noise variances: the energy from which a path is not faint, and that of one just above the detection threshold.
 CLEAR_SNR, MARGINAL_SNR = 100.0, 30.0
-# Paths are checked too if there are fewer pilot values than this for each path.
-VALUES_PER_PATH = 8
+# Paths are checked too if each has fewer pilot values or fewer measurements than these.
+VALUES_PER_PATH, MEASUREMENTS_PER_PATH = 8, 4
 # Paths are beyond doubt if they explain this share of the pilots, and each CHANCE / P of what they leave.
-CLEAR_SHARE, CHANCE = 0.6, 40.0
+CLEAR_SHARE, CHANCE = 0.6, 150.0
 # The prior odds against all blends of each candidate alone: the estimate if it has a diffuse rest, and if it has none;
 # the diffuse stage without paths; and the white filter.
 ODDS_WITH_REST, ODDS_WITHOUT_REST, ODDS_NO_PATHS, ODDS_WHITE = 0.7, 1.0, 2.0, 3.0
@@ -67,16 +67,17 @@ def _weakest_snr(observation: Observation, estimate: Estimate) -> Tensor:
 def is_doubtful(observation: Observation, estimate: Estimate) -> Tensor:
     """[trials]: whether paths that leave no diffuse rest still need the check, as the pilots are few."""
     assert estimate.num_paths is not None
+    most_paths = min(observation.num_values / VALUES_PER_PATH, observation.num_measurements / MEASUREMENTS_PER_PATH)
+    crowded = estimate.num_paths > most_paths
     if observation.num_values > FEW_VALUES:
-        return torch.zeros_like(observation.scale, dtype=torch.bool)
-    crowded = estimate.num_paths * VALUES_PER_PATH > observation.num_values
+        return crowded
     return crowded | (_weakest_snr(observation, estimate) < CLEAR_SNR)
 
 
 def is_beyond_doubt(observation: Observation, estimate: Estimate) -> Tensor:
     """[trials]: whether the paths explain so much more than chance could that the check would only cost time.
 
-    The best of all places takes about 10 / P of whatever is left, on an array that follows no model too.
+    On an array that follows no model, the best of all places can still take 40 / P of what it leaves.
     """
     assert estimate.explained is not None and estimate.num_paths is not None
     share, chance = estimate.explained.detach(), CHANCE * estimate.num_paths / observation.num_measurements

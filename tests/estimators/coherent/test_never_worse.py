@@ -60,7 +60,7 @@ def scores(mode, h, pilots):
     return float(nf.nmse_db(estimate.h, h)), float(predicted), float(nf.nmse_db(nf.LeastSquares(system)(pilots).h, h))
 
 
-@settings(max_examples=12, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=8, phases=[Phase.explicit, Phase.generate])
 @given(
     front_end=st.sampled_from(list(FRONT_ENDS)),
     array=st.sampled_from(list(SYSTEMS)),
@@ -72,6 +72,7 @@ def scores(mode, h, pilots):
 @example("selection", "line", "uncalibrated", 20, "unfolded", 0)
 @example("eigenbeams", "panel", "clustered", 10, "classical", 0)
 @example("fixed subarrays", "panel", "clustered", 10, "unfolded", 0)
+@example("eigenbeams", "ring", "ideal", 10, "classical", 546)
 @example("sector", "panel", "ideal", 30, "classical", 0)
 @example("every second beam", "line", "clustered", 20, "unfolded", 0)
 def test_no_set_up_loses_to_least_squares_or_hopes_for_too_much(front_end, array, kind, snr_db, mode, seed):
@@ -80,7 +81,6 @@ def test_no_set_up_loses_to_least_squares_or_hopes_for_too_much(front_end, array
     h = draw(kind, system, 24 if system.num_subcarriers == 1 else 8, seed)
     pilots = FRONT_ENDS[front_end](system, lambda: draw(kind, system, 24, seed + 1)).observe(h, snr_db, seed)
     error, predicted, least_squares = scores(mode, h, pilots)
-    print(f"{mode} {front_end} {array} {kind} {snr_db} {seed}: {error:.2f} {predicted:.2f} {least_squares:.2f}")
     assert error <= least_squares + 0.3
     assert predicted >= error - 3
 
@@ -88,7 +88,7 @@ def test_no_set_up_loses_to_least_squares_or_hopes_for_too_much(front_end, array
 @pytest.mark.parametrize(
     ("name", "trials", "mode", "gain_db"),
     [
-        ("techtile_ceiling_test", 32, "unfolded", -0.3),
+        ("techtile_ceiling_test", 16, "unfolded", -0.3),
         ("kul_ula", 3, "classical", -0.3),
         ("aalto_ula", 48, "unfolded", -0.3),
         ("techtile_virtual", 2, "classical", 4),

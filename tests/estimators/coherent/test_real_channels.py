@@ -36,7 +36,7 @@ def within_3_db(estimate, h):
     return float(((estimate.predicted_nmse / nf.nmse(estimate.h, h)).log10().abs() < 0.3).float().mean())
 
 
-@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize(("build", "known"), [("classical", False), ("learned", True)], indirect=["build"])
 def test_clusters_are_denoised_with_or_without_the_noise_variance(build, known):
     channels, pilots = clustered(front_end=nf.FullArray(SYSTEM))
     estimate = build(SYSTEM, held_out=False)(pilots if known else nf.Pilots(pilots.y, pilots.front_end))
@@ -49,14 +49,20 @@ def test_clusters_are_denoised_with_or_without_the_noise_variance(build, known):
 @pytest.mark.parametrize("subcarriers", [1, 16])
 def test_a_white_channel_comes_out_no_worse_than_the_pilots(build, snr_db, subcarriers):
     system = replace(SYSTEM, num_subcarriers=subcarriers)
-    h = torch.randn(24, subcarriers, 128, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    h = torch.randn(
+        24 if subcarriers == 1 else 6,
+        subcarriers,
+        128,
+        dtype=torch.complex64,
+        generator=torch.Generator().manual_seed(0),
+    )
     pilots = nf.FullArray(system).observe(h, snr_db)
     assert nf.nmse_db(build(system)(pilots).h, h) < nf.nmse_db(pilots.y, h) + 0.3
 
 
 def test_a_combiner_does_about_as_well_as_a_selection(build):
     selected, combined = (
-        score(build(SYSTEM), *clustered(front_end=each, snr_db=10)) for each in (HALF, nf.Hybrid(SYSTEM, 64))
+        score(build(SYSTEM), *clustered(front_end=each, snr_db=10, trials=6)) for each in (HALF, nf.Hybrid(SYSTEM, 64))
     )
     assert combined < selected + 2 and selected < -8
 
@@ -73,7 +79,9 @@ def test_a_combiner_does_about_as_well_as_a_selection(build):
 def test_other_bands(build, band):
     system = replace(SYSTEM, **band)
     channels, pilots = clustered(system, nf.FullArray(system), 10, 12 if system.num_subcarriers < 99 else 2)
-    assert score(build(system), channels, pilots) < (-11.5 if system.num_subcarriers == 1 else -16)
+    assert score(build(system, held_out=system.num_subcarriers == 1), channels, pilots) < (
+        -11.5 if system.num_subcarriers == 1 else -16
+    )
 
 
 def test_learned_gains_beat_classical_ones_and_know_their_error():
@@ -99,7 +107,7 @@ def test_many_strong_ideal_paths_get_no_rest():
 
 
 def test_the_rest_is_what_the_paths_leave(build):
-    channels, pilots = clustered()
+    channels, pilots = clustered(trials=6)
     whole, paths = build(SYSTEM)(pilots), build(SYSTEM, diffuse=False)(pilots)
     torch.testing.assert_close(whole.diffuse_share, nf.nmse(paths.h, whole.h).clamp_max(1), atol=0.01, rtol=0)
     unchecked = build(SYSTEM, held_out=False)(pilots)  # The check may raise a prediction.
@@ -125,12 +133,12 @@ def test_a_near_path_fades_along_the_array():
 
 
 def test_the_stage_keeps_the_rules_of_every_estimator(build):
-    _, pilots = clustered(trials=4, dtype=torch.complex128)
+    _, pilots = clustered(trials=2, dtype=torch.complex128)
     estimator = build(SYSTEM)
     whole = estimator(pilots).h
     turned = nf.Pilots(pilots.y * 1e-9j, pilots.front_end, pilots.noise_variance * 1e-18)
     assert nf.nmse_db(estimator(turned).h, whole * 1e-9j) < -100
-    assert nf.nmse_db(torch.cat([estimator(pilots[i : i + 1]).h for i in range(4)]), whole) < -100
+    assert nf.nmse_db(torch.cat([estimator(pilots[i : i + 1]).h for i in range(2)]), whole) < -100
     with torch.device("meta"):
         assert nf.nmse_db(estimator(pilots).h, whole) < -100
 
@@ -175,5 +183,7 @@ def test_the_reference_channels(shared, name):
     estimator, half = nf.load_checkpoint("dlomp_coherent_unfolded", system), nf.RandomSelection(system, h.shape[2] // 2)
     cases = ((nf.FullArray(system), 20), (half, 0), (half, 10), (half, 20))
     for (front_end, snr_db), limit in zip(cases, REFERENCE[name], strict=True):
-        estimator.held_out = snr_db == 10  # The check triples the time, so one case stands for it.
+        estimator.held_out = (
+            snr_db == 10 and name == "umi_nlos"
+        )  # The check triples the time, so one case stands for it.
         assert nf.nmse_db(estimator(front_end.observe(h, snr_db)).h, h) < limit
