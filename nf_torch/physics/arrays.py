@@ -71,7 +71,11 @@ class Array:
 
     def path_difference(self, positions: Tensor, direction: Tensor, inverse_distance: Tensor) -> Tensor:
         """rₙ - r, [..., antennas] in metres, for `direction` [..., dimensions] and ρ = 1 / r [...]."""
-        along = (positions @ direction[..., None])[..., 0]
+        if positions.ndim == 2 or (positions.ndim == direction.ndim + 1 > 3 and positions.shape[-3] == 1):
+            # Paths that share their positions take one matrix product.
+            along = direction @ (positions if positions.ndim == 2 else positions.squeeze(-3)).mT
+        else:
+            along = (positions @ direction[..., None])[..., 0]
         return geometry.path_difference_at(along, positions.square().sum(-1), inverse_distance[..., None])
 
     def slopes(self, positions: Tensor, direction: Tensor, inverse_distance: Tensor) -> Tensor:

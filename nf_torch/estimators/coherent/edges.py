@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from nf_torch.tensors import constant, safe_divisor
@@ -22,6 +23,35 @@ TOLERANCE = 2.0
 WIDTHS = (1 / 256, 1 / 96, 1 / 32, 1 / 10)
 # A stretch of this share of the array without an observed antenna is bridged by a straight line.
 BRIDGED_FROM = 0.1
+# Antennas that lie within this share of the array's length along an axis have one place on it.
+SAME_PLACE = 1e-5
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The distinct places of the antennas along one axis. A panel has far fewer of them than antennas.
+
+    Attributes:
+        x: [places], from 0 to 1.
+        place: [antennas], each one's index in `x`.
+        steps: [places, edges], the steps of the grid's edges.
+    """
+
+    x: Tensor
+    place: Tensor
+    steps: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor, device: torch.device | None = None) -> "Axis":
+        """For antennas at `x` [antennas], from 0 to 1, and on `device` if given."""
+        distinct, place = (x / SAME_PLACE).round().unique(return_inverse=True)
+        places = x.new_zeros(len(distinct)).scatter_reduce(0, place, x, "amax")
+        steps = _steps(places, _grid(x.dtype, x.device)).T
+        return cls(places.to(device), place.to(device), steps.to(device))
+
+    def summed(self, values: Tensor) -> Tensor:
+        """[..., antennas] to [..., places]."""
+        return values.new_zeros(*values.shape[:-1], len(self.x)).index_add_(-1, self.place, values)
 
 
 @dataclass(frozen=True)
@@ -29,29 +59,41 @@ class Quadratic:
     """The drop in cost that a profile v brings over v = 0: 2 vᵀ target - vᵀ G v. Tensors are [count, antennas].
 
     Attributes:
-        gram: Applies G to [count, columns, antennas].
         weights: About the diagonal of G; zero at antennas that are not observed.
+        coupled: Applies G to [count, columns, antennas]. None if G is the diagonal matrix of the `weights`.
     """
 
     target: Tensor
-    gram: Callable[[Tensor], Tensor]
     weights: Tensor
+    coupled: Callable[[Tensor], Tensor] | None
+
+    def gram(self, columns: Tensor) -> Tensor:
+        """G times `columns` [count, columns, antennas]."""
+        return columns * self.weights[:, None] if self.coupled is None else self.coupled(columns)
 
     def solve(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """The best coefficients [count, columns] of `columns` [count, columns, antennas], and the drop [count]."""
-        right = (columns @ self.target[..., None]).double()
-        matrix = (self.gram(columns) @ columns.mT).double()
-        solution = torch.linalg.solve_ex(matrix + _ridge(matrix), right).result
-        drop = solution.mT @ (2 * right - matrix @ solution)
-        return solution[..., 0].to(columns), drop[:, 0, 0]
+        solution, drop = _solved(*self.normal_equations(columns))
+        return solution.to(columns), drop
 
-    def times(self, factor: Tensor) -> "Quadratic":
-        """The same problem for the v of a profile `factor` v."""
-        return Quadratic(
-            self.target * factor,
-            lambda columns: self.gram(columns * factor[:, None]) * factor[:, None],
-            self.weights * factor.square(),
-        )
+    def normal_equations(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """The matrix [count, columns, columns] and the right side [count, columns, 1], in double precision."""
+        return self.gram(columns).bmm(columns.mT).double(), columns.bmm(self.target[..., None]).double()
+
+    def along(self, axis: Axis, factor: Tensor) -> "Quadratic":
+        """The same problem for the v [count, places] of a profile `factor` v that varies along `axis` alone."""
+
+        def coupled(columns: Tensor) -> Tensor:
+            return axis.summed(self.gram(columns[..., axis.place] * factor[:, None]) * factor[:, None])
+
+        target, weights = axis.summed(self.target * factor), axis.summed(self.weights * factor.square())
+        return Quadratic(target, weights, None if self.coupled is None else coupled)
+
+
+def _solved(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """The solution [count, columns] of these normal equations, and the drop in cost [count] that it brings."""
+    solution = torch.linalg.solve_ex(matrix + _ridge(matrix), right).result
+    return solution[..., 0], solution.mT.bmm(right.baddbmm(matrix, solution, beta=2, alpha=-1)).flatten()
 
 
 def _ridge(matrix: Tensor) -> Tensor:
@@ -78,13 +120,13 @@ def _basis(x: Tensor, edges: Tensor) -> Tensor:
     return torch.cat([steps.new_ones(len(steps), 1, steps.shape[2]), steps], 1)
 
 
-def best_edge(x: Tensor, slope: Tensor, weights: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+def best_edge(axis: Axis, slope: Tensor, weights: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     """The grid's edge [count, 2] that lowers the cost most beside `columns`, and that drop [count].
 
-    `x` [antennas] runs from 0 to 1, and `slope` [count, antennas] is target - G v for the present profile v.
+    All tensors are over the places of `axis`, and `slope` [count, places] is target - G v for the present profile v.
     """
-    grid = _grid(x.dtype, x.device)
-    steps, weighted = _steps(x, grid).T, columns * weights[:, None]
+    grid = _grid(slope.dtype, slope.device)
+    steps, weighted = axis.steps, columns * weights[:, None]
     cross, matrix, norms = weighted @ steps, weighted @ columns.mT, weights @ steps.square()
     inverse = torch.linalg.inv_ex(matrix + 100 * _ridge(matrix)).inverse
     fresh = (norms - (cross * (inverse @ cross)).sum(1)).clamp_min(0) + 1e-4 * safe_divisor(
@@ -94,16 +136,19 @@ def best_edge(x: Tensor, slope: Tensor, weights: Tensor, columns: Tensor) -> tup
     return grid[best], drop
 
 
-def _moved(x: Tensor, problem: Quadratic, edges: Tensor) -> tuple[Tensor, Tensor]:
+def _moved(axis: Axis, problem: Quadratic, edges: Tensor) -> tuple[Tensor, Tensor]:
     """The edges after one Gauss-Newton step in each m / w and log w, and the expected drop in cost [count]."""
-    basis, (centre, width) = _basis(x, edges), edges.unbind(-1)
-    bump = basis[:, 1:] * (1 - basis[:, 1:])
-    columns = torch.cat([basis, bump, bump * (x - edges[..., :1]) / edges[..., 1:]], 1)
-    solution, drop = problem.solve(columns)
-    height, shift, stretch = solution[:, 1:].chunk(3, 1)
-    shift, stretch = (shift / safe_divisor(height)).clamp(-2, 2), (stretch / safe_divisor(height)).clamp(-0.7, 0.7)
-    centre, width = (centre - width * shift).clamp(-0.1, 1.1), (width / stretch.exp()).clamp(0.1 / len(x), 0.5)
-    return torch.stack([centre, width], -1), drop - problem.solve(basis)[1]
+    centre, width = edges.unbind(-1)
+    argument = (axis.x - centre[..., None]) / width[..., None]
+    steps = argument.sigmoid()
+    bump, plain = steps.addcmul(steps, steps, value=-1), 1 + edges.shape[1]
+    matrix, right = problem.normal_equations(F.pad(torch.cat([steps, bump, bump * argument], 1), (0, 0, 1, 0), value=1))
+    solution, drop = _solved(matrix, right)
+    height, shift, stretch = solution[:, 1:].to(edges).chunk(3, 1)
+    height = safe_divisor(height)
+    centre = (centre - width * (shift / height).clamp(-2, 2)).clamp(-0.1, 1.1)
+    width = (width / (stretch / height).clamp(-0.7, 0.7).exp()).clamp(0.1 / len(axis.place), 0.5)
+    return torch.stack([centre, width], -1), drop - _solved(matrix[:, :plain, :plain], right[:, :plain])[1]
 
 
 def _bridged(x: Tensor, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -120,8 +165,9 @@ def _bridged(x: Tensor, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return left[:, None], right[:, None], ((x - left) / safe_divisor(right - left)).clamp(0, 1)
 
 
-def fit_edges(x: Tensor, problem: Quadratic, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The profile [count, antennas] of least penalised cost at the noise `level` [count], its edges, and its drop."""
+def fit_edges(axis: Axis, problem: Quadratic, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The profile [count, places] of least penalised cost at the noise `level` [count], its edges, and its drop."""
+    x = axis.x
     edges = x.new_zeros(len(level), 0, 2)
     basis = _basis(x, edges)
     heights, best_drop = problem.solve(basis)
@@ -129,14 +175,14 @@ def fit_edges(x: Tensor, problem: Quadratic, level: Tensor) -> tuple[Tensor, Ten
     left, right, share = _bridged(x, problem.weights > 0)
     for count in range(1, MOST_EDGES + 1):
         slope = problem.target - problem.gram(heights[:, None] @ basis)[:, 0]
-        edge, expected_cost_drop = best_edge(x, slope, problem.weights, basis)
+        edge, expected_cost_drop = best_edge(axis, slope, problem.weights, basis)
         going = (counts == count - 1) & (expected_cost_drop > 0.5 * EDGE_PENALTY * level)
         if not going.any():
             break
         edges = torch.cat([edges, edge[:, None]], 1)
         moving = going
         for _ in range(ITERATIONS):
-            moved, expected_cost_drop = _moved(x, problem, edges)
+            moved, expected_cost_drop = _moved(axis, problem, edges)
             edges, moving = (
                 torch.where(moving[:, None, None], moved, edges),
                 moving & (expected_cost_drop > TOLERANCE * level),

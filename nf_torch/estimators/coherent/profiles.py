@@ -4,19 +4,22 @@ A profile is v[n] = (r / rₙ)^β Π over the array's axes of a sum of soft edge
 the path's place already sets the phases. That leaves the imaginary part of the residual to measure the noise.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.coherent.edges import EDGE_PENALTY, Quadratic, best_edge, fit_edges
+from nf_torch.estimators.coherent.edges import EDGE_PENALTY, Axis, Quadratic, best_edge, fit_edges
 from nf_torch.estimators.coherent.search.combining import aligned_field
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
+from nf_torch.physics.arrays import Array
+from nf_torch.physics.operators import Selection
 from nf_torch.physics.steering import path_differences
-from nf_torch.tensors import Batch, energy, phasor, power, safe_divisor, where_true
+from nf_torch.tensors import Batch, constant, energy, phasor, power, safe_divisor, where_true
 
 # The drop in cost, in noise variances, that fading as 1 / rₙ must bring. It has no free parameter.
 SPREADING_PENALTY = 4.0
@@ -66,10 +69,13 @@ class Misfit(Batch):
         )
         return parts.map(lambda values: values.flatten(0, 1))
 
-    def expected_cost_drop(self, axes: Tensor) -> Tensor:
+    def expected_cost_drop(self, axes: Sequence[Axis]) -> Tensor:
         """[count]: the drop in cost that one more edge, or spreading, would bring beyond its penalty."""
-        columns = self.amplitude[:, None]
-        drops = [best_edge(x, self.slope, self.weights, columns)[1] - 0.7 * EDGE_PENALTY * self.level for x in axes]
+        drops, stacked = [], torch.stack([self.slope, self.weights, self.weights * self.amplitude])
+        for axis in axes:
+            slope, weights, weighted = axis.summed(stacked)
+            drop = best_edge(axis, slope, weights, (weighted / safe_divisor(weights))[:, None])[1]
+            drops.append(drop - 0.7 * EDGE_PENALTY * self.level)
         change = self.amplitude * (self.spreading - 1)
         norm = safe_divisor((self.weights * self.amplitude.square()).sum(1, keepdim=True))
         change = change - self.amplitude * (self.weights * self.amplitude * change).sum(1, keepdim=True) / norm
@@ -77,15 +83,15 @@ class Misfit(Batch):
         return torch.stack([*drops, spreading]).amax(0)
 
 
-def _axes(observation: Observation) -> Tensor:
-    """[dimensions, antennas]: each antenna's place along each axis of the array, from 0 to 1."""
-    antennas = torch.arange(observation.system.num_antennas, device=observation.y.device)
-    x = observation.system.array.positions(antennas, observation.scale).T
+@constant
+def _axes(array: Array, dtype: torch.dtype, device: torch.device) -> tuple[Axis, ...]:
+    """The antennas' places along each axis of the array."""
+    x = array.positions(torch.arange(len(array.coordinates)), torch.empty(0, dtype=dtype)).T
     x = x - x.amin(1, keepdim=True)
-    return x / x.amax(1, keepdim=True)
+    return tuple(Axis.of(each, device) for each in x / x.amax(1, keepdim=True))
 
 
-def _fitted(observation: Observation, trials: Tensor, misfit: Misfit, axes: Tensor) -> tuple[Tensor, Tensor]:
+def _fitted(observation: Observation, trials: Tensor, misfit: Misfit, axes: Sequence[Axis]) -> tuple[Tensor, Tensor]:
     """The profiles [count, antennas] of paths in these `trials`, and the real numbers [count] that each takes."""
     count = len(trials)
     both = torch.arange(count, device=trials.device).repeat(2)
@@ -95,13 +101,15 @@ def _fitted(observation: Observation, trials: Tensor, misfit: Misfit, axes: Tens
     def gram(columns: Tensor) -> Tensor:
         return operator.normal(columns, steering)
 
-    problem = Quadratic(gram(misfit.amplitude[:, None])[:, 0] + misfit.slope, gram, misfit.weights)
+    target = gram(misfit.amplitude[:, None])[:, 0] + misfit.slope
+    problem = Quadratic(target, misfit.weights, None if isinstance(operator, Selection) else gram)
     base = torch.cat([torch.ones_like(misfit.spreading[:count]), misfit.spreading[count:]])
     factors, counts = base.new_ones(len(axes), *base.shape), base.new_zeros(len(axes), len(base))
     # Each axis is fitted again once the others are known.
-    for axis in [*range(len(axes))] * min(len(axes), 2):
-        factors[axis] = 1
-        factors[axis], counts[axis], drop = fit_edges(axes[axis], problem.times(base * factors.prod(0)), misfit.level)
+    for index, axis in [*enumerate(axes)] * min(len(axes), 2):
+        factors[index] = 1
+        along, counts[index], drop = fit_edges(axis, problem.along(axis, base * factors.prod(0)), misfit.level)
+        factors[index] = along[:, axis.place]
     profile, edges = base * factors.prod(0), counts.sum(0)
     flat, spread = (drop - EDGE_PENALTY * edges * misfit.level).split(count)
     best = both[:count] + count * (spread - flat > SPREADING_PENALTY * misfit.level[:count] * (edges[:count] == 0))
@@ -119,7 +127,7 @@ def with_profiles(observation: Observation, fit: Fit, least_drop: Tensor | float
     support, gains = fit.support, fit.support.gains
     if support.num_paths == 0 or not isinstance(gains, CoherentGains):
         return observation.trials[:0], support[:0]
-    misfit, axes = Misfit.of(observation, fit), _axes(observation)
+    misfit, axes = Misfit.of(observation, fit), _axes(observation.system.array, fit.cost.dtype, fit.cost.device)
     expected_cost_drop = misfit.expected_cost_drop(axes).view(len(observation), -1)
     trials = where_true((expected_cost_drop.amax(1) > least_drop) & (expected_cost_drop.amax(1) > 0))
     if len(trials) == 0:

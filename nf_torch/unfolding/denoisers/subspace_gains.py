@@ -34,7 +34,11 @@ def principal_axes(signal: Tensor, weights: Tensor | float = 1.0) -> Tensor:
 
 def strongest_components(estimate: Tensor, signal: Tensor) -> Tensor:
     """[trials, subcarriers, components], of `estimate`. A trace of `signal` settles those that it leaves empty."""
-    return principal_axes(torch.cat([estimate, 0.01 * signal], 2))[..., -COMPONENTS:]
+    both = torch.cat([estimate, 0.01 * signal], 2).detach()
+    if both.shape[1] <= max(both.shape[2], 4 * COMPONENTS) or both.shape[2] < COMPONENTS:
+        return principal_axes(both)[..., -COMPONENTS:]
+    # With more subcarriers than columns, the columns' Gram matrix is the smaller one, and has the same eigenvalues.
+    return torch.linalg.qr(both @ principal_axes(both.mH)[..., -COMPONENTS:].flip(-1)).Q.flip(-1)
 
 
 def subspace_network() -> Correction:

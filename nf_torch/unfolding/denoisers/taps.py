@@ -8,16 +8,19 @@ tap into all the others. The taps here are the minimum-norm ones under the resid
 where F holds one tone for each delay. That also holds for subcarriers with any spacing.
 """
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from nf_torch.fitting.delays import delay_grid
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import POOLS, pooled_power, tap_scores, tapered_taps
 from nf_torch.physics.system import System
-from nf_torch.tensors import energy, safe_divisor
+from nf_torch.tensors import constant, energy, phasor, safe_divisor
 from nf_torch.unfolding.denoisers.focus import best_chirps
 from nf_torch.unfolding.problem import Problem
 
@@ -27,6 +30,10 @@ BEAM_OVERSAMPLING = 2
 LEAST_POWER = 1e-5
 # The score, in standard normal units, below which a tap counts as noise and is left at zero.
 ACTIVE_SCORE = 3.0
+# The load on the diagonal of F diag(p) Fᴴ, as a share of the profile's least value.
+RIDGE_SHARE = 1e-3
+# From this number of evenly spaced subcarriers on, A is formed by FFTs.
+TOEPLITZ_FROM = 96
 
 
 @dataclass(frozen=True)
@@ -92,16 +99,54 @@ class Taps:
         return empty.index_copy_(0, self.trial * slots + self.slot, active).unflatten(0, (trials, slots))
 
 
+def _is_long_comb(system: System) -> bool:
+    """Whether there are at least `TOEPLITZ_FROM` subcarriers, rising in even steps."""
+    gaps = np.diff(system.offsets)
+    return system.num_subcarriers >= TOEPLITZ_FROM and bool(np.ptp(gaps) < 1e-7 * gaps.min())
+
+
+@constant
+def _comb_tones(count: int, delays: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """F [count, delays] for `count` evenly spaced subcarriers, with the phase of each tone zero in their middle."""
+    cycles = (torch.arange(count, dtype=torch.float64)[:, None] - (count - 1) / 2) * torch.arange(delays) / delays
+    return (phasor(-2 * math.pi * cycles) / math.sqrt(count)).to(device, dtype.to_complex())
+
+
+def _toeplitz_analysis(profile: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """F and Aᵀ [trials, subcarriers, delays] for `count` evenly spaced subcarriers.
+
+    R = F diag(p) Fᴴ is then a Toeplitz matrix, whose inverse follows from its first column x (Trench, 1964):
+    R⁻¹[i, j] = R⁻¹[i - 1, j - 1] + (xᵢ xⱼ* - wᵢ wⱼ*) / x₀, with w = (0, x*[count - 1], ..., x*[0]).
+    """
+    delays, tones = profile.shape[1], _comb_tones(count, profile.shape[1], profile.dtype, profile.device)
+    lags = torch.fft.fft(profile.double())[:, :count] / count
+    lags[:, 0] += RIDGE_SHARE * profile.amin(1)
+    matrix = torch.cat([lags[:, 1:].flip(1).conj(), lags], 1).unfold(1, count, 1).flip(2)
+    factor = torch.linalg.cholesky_ex(matrix).L
+    unit = torch.eye(count, 1, dtype=lags.dtype, device=lags.device)
+    x = torch.linalg.solve_triangular(factor.mH, torch.linalg.solve_triangular(factor, unit, upper=False), upper=True)
+    x = F.pad(x, (0, 0, 0, 1)) * x[:, :1].real.rsqrt()
+    pair = torch.cat([x, x.flip(1).conj()], 2)
+    # Column j of Fᴴ R⁻¹ is its tone times a running sum over the columns up to j.
+    exact = _comb_tones(count, delays, torch.float64, profile.device)
+    spectra = torch.fft.ifft(pair.mT, delays, norm="forward") * profile[:, None] * (count * exact[0].conj())
+    steps = (pair[:, :count].conj() * pair.new_tensor([1, -1])) @ spectra
+    return tones, steps.mul_(exact).cumsum_(1).to(tones).mul_(tones.conj())
+
+
 def tap_analysis(system: System, profile: Tensor) -> tuple[Tensor, Tensor]:
     """F [subcarriers, delays] and A [trials, delays, subcarriers], for the power delay `profile` p [trials, delays]."""
     grid = delay_grid(system, OVERSAMPLING, profile.dtype, profile.device)
-    tones = grid.tone(grid.first + grid.step * torch.arange(grid.count, dtype=profile.dtype, device=profile.device)).T
     profile = grid.windowed(profile)
     profile = (profile / safe_divisor(profile.amax(1, keepdim=True))).clamp_min(LEAST_POWER)
+    if _is_long_comb(system):
+        tones, analysis = _toeplitz_analysis(profile, system.num_subcarriers)
+        return tones, grid.windowed(analysis).mT
+    tones = grid.tone(grid.first + grid.step * torch.arange(grid.count, dtype=profile.dtype, device=profile.device)).T
     exact = tones.to(torch.complex128)
     weighted = exact * profile[:, None]
     # Subcarriers that lie closer than the delays can resolve would make it singular.
-    ridge = 1e-3 * profile.amin(1)[:, None, None] * torch.eye(len(tones), dtype=torch.float64, device=tones.device)
+    ridge = RIDGE_SHARE * profile.amin(1)[:, None, None] * torch.eye(len(tones), dtype=torch.float64, device=tones.device)
     return tones, grid.windowed(torch.linalg.solve_ex(weighted @ exact.mH + ridge, weighted).result.conj().to(tones)).mT
 
 

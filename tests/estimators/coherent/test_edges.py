@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from nf_torch.estimators.coherent.edges import EDGE_PENALTY, Quadratic, fit_edges
+from nf_torch.estimators.coherent.edges import EDGE_PENALTY, Axis, Quadratic, fit_edges
 
 X = torch.linspace(0, 1, 128, dtype=torch.float64)
 SHADOW = 1 - 0.8 * ((X - 0.37) / 0.02).sigmoid()
@@ -12,8 +12,8 @@ STRETCH = ((X - 0.25) / 0.015).sigmoid() - ((X - 0.7) / 0.03).sigmoid()
 
 def fitted(profile, level, seen=X >= 0):
     weights = seen.double()[None]
-    problem = Quadratic(weights * profile, lambda columns: columns * weights[:, None], weights)
-    return [each[0] for each in fit_edges(X, problem, X.new_tensor([level]))]
+    problem = Quadratic(weights * profile, weights, None)
+    return [each[0] for each in fit_edges(Axis.of(X), problem, X.new_tensor([level]))]
 
 
 @pytest.mark.parametrize(("profile", "edges"), [(X * 0 + 0.7, 0), (SHADOW, 1), (STRETCH, 2)])

@@ -7,6 +7,7 @@ the crossing that most segments agree with is then sharpened with exact atoms.
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from nf_torch.estimators.coherent.search.chirps import alias_period, segments
@@ -24,6 +25,8 @@ OVERSAMPLING = 4
 # The grid of `lobes_around`: its step, in rad of rms phase over the antennas, and its steps each way in ρ and in u.
 STEP = 0.6
 REACH = (6, 16)
+# The fewest groups that the used antennas are summed in for that grid. Its corners turn the phase 0.5 rad across one.
+FEWEST_GROUPS = 96
 
 
 def _pieces(system: System, values: Tensor) -> Tensor:
@@ -85,9 +88,26 @@ def _moves(observation: Observation, path: Support, most: float) -> tuple[Tensor
     return angle_power.rsqrt(), 1 / across, -along / across
 
 
+def _grouped(observation: Observation, field: Tensor, path: Support) -> tuple[Tensor, Tensor]:
+    """The positions [trials, count] and the field [trials, rows, count] of the used antennas, or of fewer groups.
+
+    A group sums its antennas with the phases of `path` [trials, 1], which holds for all places close to that path.
+    """
+    system, used = observation.system, observation.positions[..., 0]
+    size = used.shape[1] // FEWEST_GROUPS
+    if size * used.shape[1] < 2 * system.num_antennas:
+        return used.expand(len(field), -1), observation.operator.at_used(field)
+    field = F.pad(field, (0, -field.shape[2] % size))
+    x = system.spacing * torch.arange(field.shape[2], dtype=used.dtype, device=used.device)
+    middles = x.view(-1, size).mean(1)
+    fine, coarse = (path_difference(at, path.cos_angle, path.inverse_distance) for at in (x, middles))
+    unwind = phasor(system.wavenumber * (fine.unflatten(1, (-1, size)) - coarse[..., None]))
+    return middles.expand(len(field), -1), (field.unflatten(2, (-1, size)) * unwind[:, None]).sum(3)
+
+
 def lobes_around(observation: Observation, field: Tensor, path: Support, most: float, count: int) -> Support:
     """The `count` best lobes [trials, count] around `path` [trials, 1] in `field` [trials, rows, antennas]."""
-    x = observation.positions[..., 0].expand(len(field), -1)
+    x, field = _grouped(observation, field, path)
     angle_move, distance_move, drift = (STEP * move[:, None] for move in _moves(observation, path, most))
 
     def moved(rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,7 +117,6 @@ def lobes_around(observation: Observation, field: Tensor, path: Support, most: f
     steps = (torch.arange(-reach, reach + 1, dtype=x.dtype, device=x.device) for reach in REACH)
     grid = moved(*torch.cartesian_prod(*steps).T)
     # A combiner's columns differ little in norm over so small a region, so they are not weighted.
-    field = observation.operator.at_used(field)
     size = max(1, BLOCK // (grid[0].shape[1] * x.shape[1]))
     heights = [
         energy(

@@ -10,8 +10,10 @@ from torch import Tensor
 from nf_torch.estimators.coherent.search.base import Refit, Search, most_inverse_distance
 from nf_torch.estimators.coherent.search.bearings import crossing, lobes_around
 from nf_torch.estimators.coherent.search.chirps import (
+    COARSE_FROM,
     ChirpBank,
     chirp_bank,
+    coarse_bank,
     cubic_phase,
     segment_spectrum,
     segments,
@@ -38,6 +40,8 @@ MOST_CUBIC_PHASE = 12
 MOST_DELAY_CELLS = 6
 # The lobes that are scored with exact atoms: beside the array, they differ by less than the grid's sampling loss.
 LOBES_SCORED = 5
+# A peak of the coarse bank is trusted from this power over the mean on. In one row, noise on one piece reaches 15.
+CLEAR_CONTRAST = 20.0
 # How far off in u a first reading may be.
 ALIAS_MARGIN = 0.05
 # The normal score at which `sees_direction` reports a peak. A false alarm costs only time.
@@ -104,14 +108,26 @@ class LineSearch(Search):
             spectra = spectra * observation.own(self.segment_weights)[:, None]
         return spectra.amax(-1).sum(-1)
 
+    def _peak(self, observation: Observation, field: Tensor) -> tuple[Tensor, Tensor]:
+        """The chirp and the bin, each [trials], of the bank's highest peak.
+
+        A whole bank grows as the square of the antennas, so a large one is searched only where its pieces see no peak.
+        """
+        bank, weights = self.bank, observation.own(self.weights)
+        if len(bank.chirps) < COARSE_FROM:
+            return bank.peak(field, weights)
+        coarse = coarse_bank(self.system, observation.scale.dtype, field.device)
+        chosen, contrast = coarse.likely_chirps(field, len(bank.chirps))
+        chirp, tone = bank.peak(field, weights, chosen)
+        if len(faint := where_true(contrast < 1 + (CLEAR_CONTRAST - 1) / field.shape[1] ** 0.5)):
+            chirp[faint], tone[faint] = bank.peak(field[faint], observation[faint].own(self.weights))
+        return chirp, tone
+
     def _by_chirps(self, observation: Observation, residual: Tensor, field: Tensor, count: int) -> Detection:
         """The best peak in `field` [trials, rows, antennas] and its neighbouring lobes, [trials, count]."""
-        bank, weights = self.bank, observation.own(self.weights)
-        score = bank.spectrum(field)
-        # Weights that are the same for all columns move no peak.
-        score *= bank.allowed if weights[0].numel() == 1 else bank.allowed * weights
-        chirp = score.amax(2).argmax(1)
-        peak, curvature = bank.cos_angles[pick(score, chirp).argmax(1)], bank.curvatures[chirp]
+        bank = self.bank
+        chirp, tone = self._peak(observation, field)
+        peak, curvature = bank.cos_angles[tone], bank.curvatures[chirp]
 
         def read(cos_angle: Tensor, trials: Index) -> Detection:
             part, rows, place = observation[trials], field[trials], (cos_angle[trials], curvature[trials])
