@@ -47,6 +47,14 @@ def latest(groups: Iterable[Group]) -> list[Group]:
     return kept[::-1]
 
 
+def by_count(groups: Iterable[Group]) -> list[Group]:
+    """One group for each number of paths, from `groups` that share no trial and have gains of one kind."""
+    alike: dict[int, list[Group]] = {}
+    for trials, fit in groups:
+        alike.setdefault(fit.support.num_paths, []).append((trials, fit))
+    return [(torch.cat([each[0] for each in same]), Fit.cat([each[1] for each in same])) for same in alike.values()]
+
+
 @dataclass(frozen=True)
 class Detection(Batch):
     """Candidates for the next path.

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -49,6 +50,18 @@ class PeakMemory(TorchDispatchMode):
         return result
 
 
+class TensorCalls(TorchFunctionMode):
+    """The calls of tensor functions and methods inside the block. Each costs Python's overhead, or a kernel launch."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.count = 0
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += getattr(function, "__name__", "") not in ("__get__", "__len__")  # These only read a property.
+        return function(*args, **(kwargs or {}))
+
+
 @dataclass
 class Job:
     """Work on batches of `size` trials, which `prepare` sets up from a start and a stop without being timed."""
@@ -77,7 +90,12 @@ def _timings(jobs: list[Job]) -> Row:
     work = best.prepare(0, best.size)
     with PeakMemory() as memory:
         work()
+    work = jobs[-1].prepare(0, jobs[-1].size)
+    with TensorCalls() as calls:
+        work()
     return {
+        "largest_batch": jobs[-1].size,
+        "tensor_calls": calls.count,
         "ms_at_batch_1": jobs[0].milliseconds,
         "best_batch": best.size,
         "ms_per_estimate": best.milliseconds,

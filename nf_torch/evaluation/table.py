@@ -47,6 +47,8 @@ COLUMNS = [
     ("stored\nMB", "stored_mb", ".2f"),
     ("ms at\nbatch 1", "ms_at_batch_1", ".1f"),
     ("best\nbatch", "best_batch", "d"),
+    ("largest\nbatch", "largest_batch", "d"),
+    ("its tensor\ncalls", "tensor_calls", ","),
     ("peak\nMB", "peak_mb", ".0f"),
     ("yardstick\nover time", "times_faster", ".2f"),
     ("ms per\nestimate", "ms_per_estimate", ".2f"),

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from nf_torch.fitting.observation import Observation
@@ -137,10 +138,11 @@ def best_of(rivals: Fit, trials: int, count: int = 1) -> Fit:
 
 def coherence(observation: Observation, fit: Fit, pieces: int, with_delays: bool = True) -> Tensor:
     """|aᵢᴴ aⱼ| / (‖aᵢ‖ ‖aⱼ‖) at its largest over `pieces` of the pilots: [trials, paths, paths], 0 for i = j."""
-    units = [
-        part / safe_divisor(energy(part)).sqrt()[..., None] for part in fit.central_atoms.detach().chunk(pieces, -1)
-    ]
-    correlation = torch.stack([(unit @ unit.mH).abs() for unit in units]).amax(0)
+    atoms = fit.central_atoms.detach()
+    length = -(-atoms.shape[2] // pieces)
+    parts = F.pad(atoms, (0, -atoms.shape[2] % length)).unflatten(2, (-1, length)).transpose(1, 2)
+    units = parts * safe_divisor(energy(parts)).rsqrt()[..., None]
+    correlation = (units @ units.mH).abs().amax(1)
     if with_delays:
         correlation = correlation * fit.support.gains.similarity(observation.band)
     return correlation * (1 - torch.eye(fit.support.num_paths, device=correlation.device))

@@ -10,7 +10,7 @@ from nf_torch.estimators.coherent.profiles import penalised_cost, with_profiles
 from nf_torch.estimators.coherent.search.base import Search
 from nf_torch.estimators.coherent.sides import on_likelier_side
 from nf_torch.estimators.coherent.surroundings import diffuse_level, passes_cfar
-from nf_torch.estimators.pursuit import Detection, GreedyLoop, Group, PathCount
+from nf_torch.estimators.pursuit import Detection, GreedyLoop, Group, PathCount, by_count
 from nf_torch.fitting.fit import Fit, coherence, fit_gains
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
@@ -52,7 +52,8 @@ class PathFinder(GreedyLoop):
 
     def __call__(self, observation: Observation) -> list[Group]:
         """Every trial's paths, at a minimum of its residual."""
-        return [(trials, self._converged(observation[trials], fit)) for trials, fit in self.groups(observation)]
+        groups = by_count(self.groups(observation))
+        return [(trials, self._converged(observation[trials], fit)) for trials, fit in groups]
 
     def no_paths(self, observation: Observation) -> Support:
         empty = super().no_paths(observation)

@@ -24,7 +24,7 @@ from nf_torch.estimators.coherent.search.line import LineSearch
 from nf_torch.estimators.coherent.search.tiles import TileSearch
 from nf_torch.estimators.coherent.sides import with_likelier_sides
 from nf_torch.estimators.coherent.soft_paths import SoftPaths
-from nf_torch.estimators.pursuit import Group, PathCount
+from nf_torch.estimators.pursuit import Group, PathCount, by_count
 from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.fitting.estimate import Estimate, join
 from nf_torch.fitting.fit import Fit
@@ -270,7 +270,7 @@ class CoherentDLOMP(Unfoldable):
         groups = finder(observation)
         for stage in (revised, with_flat_paths, with_spare_paths) if self.revise else ():
             groups = stage(observation, groups, finder)
-        return with_likelier_sides(observation, groups, finder.newton)
+        return with_likelier_sides(observation, by_count(groups), finder.newton)
 
     def _assessed(self, observation: Observation, fit: Fit, search: Search) -> tuple[Estimate, Tensor]:
         structure = structure_score(observation, fit.residual)
