@@ -1,10 +1,13 @@
 """The learned part of the beam gains."""
 
 import math
+from itertools import repeat
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+from nf_torch.tensors import BLOCK
 
 # The number of neighbouring beams that the network reads as one block.
 STRIDE = 4
@@ -50,8 +53,22 @@ class GainNetwork(nn.Module):
     ) -> tuple[tuple[Tensor, ...], Tensor]:
         """The outputs, each as one of the `features` [taps, rows, beams], and the `memory` for the next layer.
 
-        `conditions` are [taps, CONDITIONS].
+        `conditions` are [taps, CONDITIONS]. The taps go in blocks, whose hidden values stay in the cache.
         """
+        size, rows = max(1, BLOCK // features[0].shape[1:].numel() // 2), features[0].shape[1]
+        if len(conditions) <= size:
+            return self._block(features, conditions, memory, depth)
+        blocks = zip(conditions.split(size), *(each.split(size) for each in features), strict=True)
+        memories = repeat(None) if memory is None else memory.split(size * rows)
+        outputs, hidden = zip(
+            *(self._block(own, given, kept, depth) for (given, *own), kept in zip(blocks, memories, strict=False)),
+            strict=True,
+        )
+        return tuple(torch.cat(each) for each in zip(*outputs, strict=True)), torch.cat(hidden)
+
+    def _block(
+        self, features: list[Tensor], conditions: Tensor, memory: Tensor | None, depth: int
+    ) -> tuple[tuple[Tensor, ...], Tensor]:
         depth = min(depth, len(self.biases) - 1)
         shape, biases = features[0].shape, self.biases[depth]
         blocks = torch.stack(features, -1).view(shape[0] * shape[1], -1, STRIDE * FEATURES)

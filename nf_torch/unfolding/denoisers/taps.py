@@ -146,7 +146,9 @@ def tap_analysis(system: System, profile: Tensor) -> tuple[Tensor, Tensor]:
     exact = tones.to(torch.complex128)
     weighted = exact * profile[:, None]
     # Subcarriers that lie closer than the delays can resolve would make it singular.
-    ridge = RIDGE_SHARE * profile.amin(1)[:, None, None] * torch.eye(len(tones), dtype=torch.float64, device=tones.device)
+    ridge = (
+        RIDGE_SHARE * profile.amin(1)[:, None, None] * torch.eye(len(tones), dtype=torch.float64, device=tones.device)
+    )
     return tones, grid.windowed(torch.linalg.solve_ex(weighted @ exact.mH + ridge, weighted).result.conj().to(tones)).mT
 
 

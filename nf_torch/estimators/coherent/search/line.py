@@ -29,7 +29,7 @@ from nf_torch.fitting.statistics import noise_peak
 from nf_torch.fitting.support import Support
 from nf_torch.physics.geometry import path_difference, seen_from
 from nf_torch.physics.operators import Spectrum
-from nf_torch.tensors import Index, inverse_energy, phasor, pick, where_true
+from nf_torch.tensors import Index, inverse_energy, phasor, where_true
 
 # The `delay_cells` above which one delay holds on part of the array only.
 REALIGNED_FROM = 0.5

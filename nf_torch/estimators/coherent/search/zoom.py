@@ -4,7 +4,9 @@ With that reading's phases taken off, neighbouring antennas can be summed. A fin
 whole array's grating lobes, and Gauss-Newton takes the best of them to their peaks, where they can be compared.
 """
 
+import math
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 import torch.nn.functional as F
@@ -18,6 +20,22 @@ from nf_torch.tensors import BLOCK, energy, phasor, power, safe_divisor
 
 LOBES = 24
 STEPS = 2
+# From this number of steps on, their phasors are formed as products.
+PRODUCTS_FROM = 16
+
+
+def _tones(slopes: Tensor, steps: Tensor) -> Tensor:
+    """exp(j slope step), [..., steps, groups], for `slopes` [..., groups] and evenly spaced `steps`.
+
+    Each step is a long one plus a short one, so only about 2 √steps sines are needed.
+    """
+    if len(steps) < PRODUCTS_FROM:
+        return phasor(slopes[..., None, :] * steps[:, None])
+    stride = math.isqrt(len(steps))
+    long, short = (
+        phasor(slopes[..., None, :] * each[:, None]) for each in (steps[::stride], steps[:stride] - steps[0])
+    )
+    return (long[..., None, :] * short[..., None, :, :]).flatten(-3, -2)[..., : len(steps), :]
 
 
 @dataclass(frozen=True)
@@ -63,25 +81,28 @@ class Zoom:
         return torch.stack([first, torch.linalg.cross(direction, first)], 1)
 
     def lobes(self) -> Tensor:
-        """[trials, count, dimensions + 1]: the highest local maxima on the fine grid."""
+        """[trials, count, dimensions + 1]: the highest local maxima on the fine grid, formed in blocks of trials."""
+        rings, rows, columns = map(len, self.tiling.offsets)
+        size = max(1, 4 * BLOCK // (rings * rows * self.sums.shape[1] * max(columns, self.sums.shape[2])))
+        blocks = zip(*(each.split(size) for each in (self.place, self.sums, self.gram)), strict=True)
+        return torch.cat([Zoom(self.system, self.tiling, *block)._lobes() for block in blocks])
+
+    def _lobes(self) -> Tensor:
         by_distance, *by_direction = self.tiling.offsets
         axes, direction = self._axes(), self.place[:, None, :-1].expand(-1, len(by_distance), -1)
         inverse_distances = (self.place[:, -1:] + by_distance).clamp_min(0)
         phases, slopes = self._phases(torch.cat([direction, inverse_distances[..., None]], 2))
         along = axes[:, None] @ slopes[:, :, :-1]
-        # On a sphere, the direction also bends back as it moves.
-        bend = (direction @ self.tiling.group_positions.T) * (self.system.wavenumber / 2 * (direction.shape[2] == 3))
-        first, second = (
-            phasor(bend[:, :, None] * steps[:, None].square() - along[:, :, axis, None] * steps[:, None])
-            for axis, steps in enumerate(by_direction)
-        )
-        first = first * phasor(-phases)[:, :, None]
-        size = max(1, BLOCK // (first[0].numel() * self.sums.shape[1]))
-        pieces = [
-            power((sums[:, :, None, None] * one[:, None]) @ other.mT[:, None]).sum(1).max(1)
-            for sums, one, other in zip(*(each.split(size) for each in (self.sums, first, second)), strict=True)
-        ]
-        heights, rings = (torch.cat(each) for each in zip(*pieces, strict=True))
+        first, second = (_tones(-along[:, :, axis], steps) for axis, steps in enumerate(by_direction))
+        if direction.shape[2] == 3:  # On a sphere, the direction also bends back as it moves.
+            bend = (direction[:, :1] @ self.tiling.group_positions.T)[:, :, None] * (self.system.wavenumber / 2)
+            first, second = (
+                tones * phasor(bend * steps[:, None].square())
+                for tones, steps in zip((first, second), by_direction, strict=True)
+            )
+        rows = (self.sums[:, :, None] * phasor(-phases)[:, None]).unbind(1)
+        powers = reduce(torch.add, (power((row[:, :, None] * first) @ second.mT) for row in rows))
+        heights = powers.amax(1)
 
         # A parabola's height, because a lobe between grid points would lose to a lower one on a point.
         score = middle = heights.sqrt()
@@ -93,7 +114,8 @@ class Zoom:
         cells = torch.where(peaked, score, -1 / (1 + score)).flatten(1).topk(count).indices
         steps = torch.stack([by_direction[0][cells // heights.shape[2]], by_direction[1][cells % heights.shape[2]]], 2)
         moved = self.system.array.confined(self.place[:, None, :-1] + steps @ axes)
-        return torch.cat([moved, inverse_distances.gather(1, rings.flatten(1).gather(1, cells))[..., None]], 2)
+        rings = powers.flatten(2).gather(2, cells[:, None].expand(-1, len(by_distance), -1)).argmax(1)
+        return torch.cat([moved, inverse_distances.gather(1, rings)[..., None]], 2)
 
     def peaks(self, places: Tensor) -> tuple[Tensor, Tensor]:
         """`places` [trials, count, dimensions + 1] after Gauss-Newton on |wᴴ sums|² / wᴴ gram w, and that score."""
