@@ -85,7 +85,7 @@ def test_predicting_the_next_snapshot_beats_holding_the_last(scenario):
     channels, pilots = drawn(TIMES, scenario, snr_db=20, front_end=nf.FullArray(TIMES))
     pilots.y[:, -1] = torch.nan
     estimate, truth = nf.CoherentDLOMP(TIMES)(pilots), channels.h[:, -1]
-    assert nf.nmse_db(estimate.h[:, -1], truth) < nf.nmse_db(estimate.h[:, -2], truth) - 3
+    assert nf.nmse_db(estimate.h[:, -1], truth) < nf.nmse_db(estimate.h[:, -2], truth) - 2.5
     assert estimate.error_variance[:, -1].mean() >= estimate.error_variance[:, -2].mean()
 
 

@@ -88,7 +88,7 @@ def test_no_set_up_loses_to_least_squares_or_hopes_for_too_much(front_end, array
 @pytest.mark.parametrize(
     ("name", "trials", "mode", "gain_db"),
     [
-        ("techtile_ceiling_test", 16, "unfolded", -0.3),
+        ("techtile_ceiling_test", 32, "unfolded", -0.3),
         ("kul_ula", 3, "classical", -0.3),
         ("aalto_ula", 48, "unfolded", -0.3),
         ("techtile_virtual", 2, "classical", 4),
