@@ -52,12 +52,11 @@ def interfered_subcarriers(y: Tensor, system: System) -> Tensor:
     found = torch.zeros(y.shape[:2], dtype=torch.bool, device=y.device)
     if y.shape[1] < FEWEST_SUBCARRIERS or y.shape[2] < FEWEST_MEASUREMENTS or delay_cells(system) > MOST_CELLS:
         return found
-    loudness = safe_divisor(energy((y := normalised(y)[0]).mT))
-    # A few noisy measurements would make the usual level erratic.
-    typical = loudness.quantile(0.75, dim=1, keepdim=True)
-    y = y * (typical / loudness).clamp_max(1).sqrt()[:, None]
     if len(trials := where_true(_foreign(y, QUICK_PROBES, QUICK_SCORE, 1)[0].any(1))):
-        marked, settled = _foreign(y[trials], PROBES, LEAST_SCORE, ROUNDS)
+        loudness = safe_divisor(energy((y := normalised(y[trials])[0]).mT))
+        # A few noisy measurements would make the usual level erratic.
+        typical = loudness.quantile(0.75, dim=1, keepdim=True)
+        marked, settled = _foreign(y * (typical / loudness).clamp_max(1).sqrt()[:, None], PROBES, LEAST_SCORE, ROUNDS)
         found[trials] = marked & settled
     return found
 

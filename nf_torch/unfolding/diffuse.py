@@ -24,7 +24,7 @@ from nf_torch.unfolding.unrolled import MOST_LAYERS, Solution, Unrolled
 from nf_torch.unfolding.weak_rows import left_in_weak_rows, noise_factor, weak_rows
 
 SUBSPACE_LAYERS = 2
-# Over snapshots, the weight of this stage's own error, which is too high, beside the joint one, which is too low.
+# Over snapshots, the geometric weight of this stage's error, which is too high, beside the joint one, too low.
 OWN_ERROR_SHARE = 0.3
 
 
@@ -81,7 +81,9 @@ class DiffuseStage(Unrolled):
         flat = replace(series.flat, noise=series.pooled(noise_behind(series.flat, signal)))
         own, own_error = self.rest(Problem.of(flat, (axes.mH @ rows).view_as(signal)), assess=True)
         own = (axes @ series.split(own).flatten(2)).view_as(rest)
-        return (rest + own) / 2, error.lerp(series.pooled(own_error), OWN_ERROR_SHARE)
+        return (rest + own) / 2, error * (series.pooled(own_error) / safe_divisor(error)).clamp_min(
+            1e-3
+        ) ** OWN_ERROR_SHARE
 
     def solve(self, problem: Problem, assess: bool) -> tuple[Tensor, Tensor]:
         rest, energies = super().solve(problem, assess)

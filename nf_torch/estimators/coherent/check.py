@@ -67,8 +67,9 @@ def _weakest_snr(observation: Observation, estimate: Estimate) -> Tensor:
 def is_doubtful(observation: Observation, estimate: Estimate) -> Tensor:
     """[trials]: whether paths that leave no diffuse rest still need the check, as the pilots are few."""
     assert estimate.num_paths is not None
-    most_paths = min(observation.num_values / VALUES_PER_PATH, observation.num_measurements / MEASUREMENTS_PER_PATH)
-    crowded = estimate.num_paths > most_paths
+    crowded = estimate.num_paths * VALUES_PER_PATH > observation.num_values
+    if observation.sparsity > 1:
+        crowded |= estimate.num_paths * MEASUREMENTS_PER_PATH > observation.num_measurements
     if observation.num_values > FEW_VALUES:
         return crowded
     return crowded | (_weakest_snr(observation, estimate) < CLEAR_SNR)
