@@ -8,7 +8,7 @@ defaults:
 checkpoint: ${nf.if:${data.path},dlomp_coherent_unfolded,null}
 
 trainer:
-  max_epochs: 7
+  max_epochs: 8
 
 training:
   clustered_share: 0.85

@@ -25,12 +25,11 @@ from nf_torch.unfolding.trained_range import TrainedRange, settings_of
 
 FORMAT = "nf_torch checkpoint"
 CHECKPOINT_FORMAT_VERSION = 3
-ADDED_IN_VERSION_2 = (
-    "diffuse_stage.",
-    "calibration.timing",
-    "calibration.response",
-    "calibration.offsets",
-)
+# The starts of the names of the weights that each format version brought.
+ADDED_WEIGHTS = {
+    2: ("diffuse_stage.", "calibration.timing", "calibration.response", "calibration.offsets"),
+    3: ("diffuse_stage.joint_networks.",),
+}
 KINDS: dict[str, Any] = {estimator.kind: estimator for estimator in (DLOMP, CoherentDLOMP)}
 # The kind of any other module. Its class is recorded for messages, and never imported.
 MODULE = "module"
@@ -125,9 +124,11 @@ def read_checkpoint(source: str | os.PathLike[str]) -> Checkpoint:
 
 
 def added_weights(content: Checkpoint, estimator: nn.Module) -> dict[str, Any]:
-    """The weights of `estimator` that `content` predates: those of the parts that version 1 lacked."""
-    weights = estimator.state_dict() if content["format_version"] == 1 else {}
-    return {name: tensor for name, tensor in weights.items() if name.startswith(ADDED_IN_VERSION_2)}
+    """The weights of `estimator` that `content` predates."""
+    added = tuple(
+        name for version, names in ADDED_WEIGHTS.items() if version > content["format_version"] for name in names
+    )
+    return {name: tensor for name, tensor in estimator.state_dict().items() if name.startswith(added)}
 
 
 @overload

@@ -136,7 +136,8 @@ class Examples:
         if self.varied and recipe.clustered_share and generator.random() < recipe.clustered_share:
             source = replace(clustered.random_source(self.source, generator), stream="training")
             start, snr_db = index * size, generator.uniform(*clustered.SNR_DB)
-            return self._group(source, start, start + min(recipe.clustered_group_size, size), snr_db, "auto")
+            trials = max(2, min(recipe.clustered_group_size, size) // len(source.system.times))
+            return self._group(source, start, start + min(trials, size), snr_db, "auto")
         subcarriers, paths = (int(generator.choice(values)) for values in (recipe.num_subcarriers, recipe.num_paths))
         auto, independent = generator.random(2) < np.array([recipe.auto_share, recipe.independent_gains_share])
         if self.varied and recipe.energy_db is not None and generator.random() < FAINT_SHARE:

@@ -18,7 +18,8 @@ from nf_torch.training.examples import Group
 FLOOR = 1e-10
 # While calibrating, the array's errors are taken to be up to this share of the received power.
 ERROR_SHARE = 0.08
-TRAINING_PATHS = 5
+# The most paths ahead of the diffuse stage, drawn for each group. The check on held-out pilots runs it behind none.
+TRAINING_PATHS = (0, 1, 1, 2, 2, 5)
 
 
 def _present(errors: Tensor) -> Tensor:
@@ -36,9 +37,8 @@ def channel_errors(estimator: nn.Module, group: Group, screening: Screening) -> 
 
 def _after_quick_search(estimator: CoherentDLOMP, group: Group) -> Estimate:
     """The estimate if the paths come from a quick classical search, which keeps no gradients."""
-    search = CoherentDLOMP(
-        group.pilots.front_end.system, group.num_paths, revise=False, max_paths=TRAINING_PATHS, held_out=False
-    )
+    most = TRAINING_PATHS[int(torch.randint(len(TRAINING_PATHS), ()))]
+    search = CoherentDLOMP(group.pilots.front_end.system, group.num_paths, revise=False, max_paths=most, held_out=False)
     search.calibration, search.diffuse_stage = estimator.calibration, estimator.diffuse_stage
     search.screening = estimator.screening
     return search(group.pilots)

@@ -1,6 +1,7 @@
 """The LightningModule that trains any module from Pilots to Estimate."""
 
 import math
+from itertools import count
 from statistics import fmean
 from typing import Any
 
@@ -79,12 +80,16 @@ class Unfolding(lightning.LightningModule):
         self.errors = validation_errors(self.estimator, groups, objective, self.screening)
         self.log(MONITOR, fmean(self.errors), batch_size=1, logger=False, sync_dist=True)
 
+    def _learnable(self) -> list[dict[str, nn.Parameter]]:
+        """By name: the estimator's steps and thresholds, and its networks' weights."""
+        named = [(name, each) for name, each in self.estimator.named_parameters() if each.requires_grad]
+        return [{name: each for name, each in named if (each.ndim > 0) == network} for network in (False, True)]
+
     def configure_optimizers(self) -> Any:
-        recipe = self.examples.recipe
-        learnable = [parameter for parameter in self.estimator.parameters() if parameter.requires_grad]
+        recipe, (numbers, weights) = self.examples.recipe, self._learnable()
         groups = [
-            {"params": [each for each in learnable if each.ndim == 0], "lr": recipe.learning_rate},
-            {"params": [each for each in learnable if each.ndim > 0], "lr": recipe.network_learning_rate},
+            {"params": list(numbers.values()), "lr": recipe.learning_rate},
+            {"params": list(weights.values()), "lr": recipe.network_learning_rate},
         ]
         if self.front_end is not None:
             groups.append({"params": list(self.front_end.parameters()), "lr": recipe.front_end_learning_rate})
@@ -116,6 +121,13 @@ class Unfolding(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         added = added_weights(checkpoint, self.estimator)
         checkpoint["state_dict"] |= {f"estimator.{name}": tensor for name, tensor in added.items()}
+        for optimizer in checkpoint.get("optimizer_states", ()) if added else ():
+            # The optimiser finds a parameter's moments by its place in its group, so added ones get unused numbers.
+            unused = count(sum(len(group["params"]) for group in optimizer["param_groups"]))
+            for group, parameters in zip(optimizer["param_groups"], self._learnable(), strict=False):
+                if len(group["params"]) < len(parameters):
+                    stored = iter(group["params"])
+                    group["params"] = [next(unused if name in added else stored) for name in parameters]
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         checkpoint.update(self.checkpoint(), stopped_early=has_stalled(checkpoint), slurm_job=slurm_job())

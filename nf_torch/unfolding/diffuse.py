@@ -18,7 +18,8 @@ from nf_torch.unfolding.denoisers.subspace_gains import strongest_components
 from nf_torch.unfolding.denoisers.taps import OVERSAMPLING, TapProblem
 from nf_torch.unfolding.iterations.matrix_oamp import MatrixOAMP
 from nf_torch.unfolding.iterations.oamp import OAMP
-from nf_torch.unfolding.learned import Correction
+from nf_torch.unfolding.joint import JointNetworks, conditions_of, joint_rest
+from nf_torch.unfolding.learned import Correction, log_feature
 from nf_torch.unfolding.problem import Problem
 from nf_torch.unfolding.unrolled import MOST_LAYERS, Solution, Unrolled
 from nf_torch.unfolding.weak_rows import left_in_weak_rows, noise_factor, weak_rows
@@ -56,6 +57,7 @@ class DiffuseStage(Unrolled):
         # The beam gains' network is held here, under the name and in the place that checkpoints know.
         self.network = GainNetwork(num_layers, width) if learned else None
         self.error_network = Correction(inputs=9, outputs=1) if learned else None
+        self.joint_networks = JointNetworks() if learned else None
 
     def denoiser_of(self, depth: int) -> BeamGains:
         gains = BeamGains(self.system)
@@ -73,17 +75,27 @@ class DiffuseStage(Unrolled):
 
         This stage's estimate of those errs in other ways than the joint one, so their mean is better than either.
         """
-        rest, error = super().over_series(series, signal)
-        if series.changing or series.num_snapshots == 1:
+        if series.num_snapshots == 1:
+            return super().over_series(series, signal)
+        rest, error = joint_rest(series, signal, self.joint_networks)
+        if series.changing:
             return rest, error
         rows = series.split(signal).flatten(2)
-        axes = torch.linalg.eigh((rows @ rows.mH).detach()).eigenvectors
-        flat = replace(series.flat, noise=series.pooled(noise_behind(series.flat, signal)))
-        own, own_error = self.rest(Problem.of(flat, (axes.mH @ rows).view_as(signal)), assess=True)
+        powers, axes = torch.linalg.eigh((rows @ rows.mH).detach())
+        noise = series.pooled(noise_behind(series.flat, signal))
+        components = Problem.of(replace(series.flat, noise=noise), (axes.mH @ rows).view_as(signal))
+        own, own_error = self.rest(components, assess=True)
         own = (axes @ series.split(own).flatten(2)).view_as(rest)
-        return (rest + own) / 2, error * (series.pooled(own_error) / safe_divisor(error)).clamp_min(
-            1e-3
-        ) ** OWN_ERROR_SHARE
+        ratio = (series.pooled(own_error) / safe_divisor(error)).clamp_min(1e-3)
+        more, factor = error.new_zeros(2, len(error))
+        if self.joint_networks is not None:
+            snr = series.repeated(powers[:, -2:]) / safe_divisor(noise * series.flat.num_values)[:, None]
+            apart = series.pooled(energy(own - rest, 2)) / safe_divisor(series.pooled(error))
+            features = [log_feature(each) for each in (ratio, apart, *(snr - 1).T, error / safe_divisor(100 * noise))]
+            more, factor = self.joint_networks.blend([*features, *noise.new_tensor(conditions_of(series)[:2])]).T
+        # The blend must not pull on the errors that its parts predict.
+        error = (error * ratio**OWN_ERROR_SHARE).detach() * factor.clamp(-3, 3).exp()
+        return rest + scaled(own - rest, (2 * more).sigmoid()), error
 
     def solve(self, problem: Problem, assess: bool) -> tuple[Tensor, Tensor]:
         rest, energies = super().solve(problem, assess)

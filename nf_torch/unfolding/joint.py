@@ -4,37 +4,55 @@ A user's rays keep their directions and delays from one time or port to the next
 passing runs over Doppler shifts too, and a cell's prior power is read off all snapshots.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import torch
-import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from nf_torch.fitting.residuals import POOLS, independent_cells, pooled_power, tapered_taps
 from nf_torch.fitting.series import Series, doppler_grid
 from nf_torch.fitting.statistics import normal_score
 from nf_torch.physics.operators import Selection
-from nf_torch.tensors import energy, power, safe_divisor
+from nf_torch.tensors import energy, power, safe_divisor, scaled
 from nf_torch.unfolding.denoisers.cluster_gains import cluster_filtered
+from nf_torch.unfolding.denoisers.doppler_gains import Tuning, doppler_gains, tuning_network
 from nf_torch.unfolding.denoisers.focus import best_chirps
-from nf_torch.unfolding.denoisers.subspace_gains import principal_axes, strongest_components
+from nf_torch.unfolding.denoisers.subspace_gains import principal_axes, strongest_components, subspace_network
 from nf_torch.unfolding.denoisers.taps import ACTIVE_SCORE, BEAM_OVERSAMPLING, OVERSAMPLING, tap_analysis
 from nf_torch.unfolding.iterations.oamp import MOST_DIVERGENCE
+from nf_torch.unfolding.learned import Correction, log_feature
 from nf_torch.unfolding.problem import MOST_SUBCARRIERS, SeriesProblem
 
 TAP_LAYERS, CLUSTER_LAYERS = 10, 3
 DAMPING, CLUSTER_DAMPING = 0.7, 0.7
-# The local SNR below which a cell gets next to no gain, and the width of that knee.
-THRESHOLD, SOFTNESS = 1.25, 0.1
-# The SNR at which a tap's own Doppler spectrum counts as much as that of all taps in its direction.
-OWN_SHAPE_SNR = 1.0
-# A gain depends on its cell's own noise. This is about that cell's share in the prior.
-OWN_SHARE = 0.5
 # The cluster layers' share of the answer. Their axes fit some noise, and more of it beyond this number of snapshots.
 CLUSTER_SHARE, CLUSTER_SNAPSHOTS = 0.7, 8
 # Snapshots are estimated in blocks of at most this number, so the cost grows linearly.
 BLOCK_SNAPSHOTS = 16
+
+
+class JointNetworks(nn.Module):
+    """What the unfolded mode learns over snapshots. Untrained, none changes anything.
+
+    Attributes:
+        taps: The `Tuning` of each tap in each layer.
+        clusters: The gains of the cluster layers.
+        result: The cluster layers' share of the answer, and a factor on the predicted error.
+        blend: The share of the estimate from single principal components, and a factor on the blend's error.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.taps, self.clusters = tuning_network(), subspace_network()
+        self.result, self.blend = Correction(inputs=7, outputs=2, width=16), Correction(inputs=7, outputs=2, width=16)
+
+
+def conditions_of(series: Series) -> list[float]:
+    """For the networks, each within [-1, 1]: the share of antennas measured, the snapshots, and whether Φ changes."""
+    measured = min(2 / series.flat.sparsity - 1, 1)
+    return [measured, min(math.log(series.num_snapshots), 2.5) - 1.5, float(series.changing)]
 
 
 def _doppler_frame(series: Series, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,36 +74,7 @@ def _doppler_frame(series: Series, like: Tensor) -> tuple[Tensor, Tensor]:
     return torch.tensor(tight / norms).to(like), torch.tensor((tight * norms).conj().T).to(like)
 
 
-def _blurred(values: Tensor, shifts: tuple[int, ...], dim: int = -1) -> Tensor:
-    """A bell-shaped circular mean along `dim`, over 1 + Σ `shifts` neighbours."""
-    for index, shift in enumerate(shifts):
-        values = (values + values.roll(shift if index % 2 else -shift, dim)) / 2
-    return values
-
-
-def _gains(snr: Tensor, neighbours: Tensor, trial: Tensor, trials: int) -> tuple[Tensor, Tensor]:
-    """The Wiener gain of each cell, and the divergence [taps], from `snr` [taps, Doppler cells, rows, beams]."""
-
-    def with_neighbours(values: Tensor, share: float) -> Tensor:
-        beside = torch.cat([values, torch.ones_like(values[:1])])
-        return values.lerp(
-            beside.index_select(0, neighbours[:, 0]).lerp(beside.index_select(0, neighbours[:, 1]), 0.5), share
-        )
-
-    snr_rows = snr if snr.shape[2] == 1 else _blurred(snr, (1, 1), 2)
-    total = snr_rows.mean(1, keepdim=True)
-    level = SOFTNESS * F.softplus((with_neighbours(_blurred(total, (1, 1)), 0.2) - THRESHOLD) / SOFTNESS)
-    wide = (with_neighbours(_blurred(snr_rows, (2, 3, 2, 1)), 0.5) - 1).clamp_min(0)
-    shared = wide.new_zeros(trials, *wide.shape[1:]).index_add_(0, trial, wide * (level / (1 + level)))
-    shared = (shared / safe_divisor(shared.mean(1, keepdim=True))).index_select(0, trial)
-    shape = (wide + OWN_SHAPE_SNR * shared) / (wide.mean(1, keepdim=True) + OWN_SHAPE_SNR)
-    prior = level * shape
-    gain = prior / (1 + prior)
-    correction = OWN_SHARE * snr / (1 + prior)
-    return gain, (gain * (1 + (1 - gain) * correction)).mean((1, 2, 3))
-
-
-def _on_taps(problem: SeriesProblem) -> tuple[Tensor, Tensor]:
+def _on_taps(problem: SeriesProblem, network: Correction | None) -> tuple[Tensor, Tensor]:
     """OAMP on the delay taps: x and the extrinsic s, [trials × snapshots, subcarriers, antennas]."""
     series, observation, system = problem.series, problem.observation, problem.system
     trials, count, noise = len(series), series.num_snapshots, series.split(problem.noise)[:, 0]
@@ -122,23 +111,27 @@ def _on_taps(problem: SeriesProblem) -> tuple[Tensor, Tensor]:
     extrinsic = fields.new_zeros(fields.shape)
     # With every antenna measured, the linear step gives the same in each layer.
     layers = 1 if observation.sparsity == 1 and isinstance(observation.operator, Selection) else TAP_LAYERS
-    for _ in range(layers):
+    for left in reversed(range(layers)):
         weighted, level, _ = taps.linear_step(taps.residual(padded(extrinsic)))
         noisy, level = extrinsic + gathered(taps.back_project(weighted)), gathered(level).mean(1, keepdim=True)
         spectrum = beams.analyse(forward @ (noisy * chirps))
-        gain, divergence = _gains(power(spectrum) / level[..., None], neighbours, trial, trials)
+        snr = power(spectrum) / level[..., None]
+        tuning = Tuning.of(network, snr, [*conditions_of(series), 2 / (1 + left) - 1])
+        gain, divergence = doppler_gains(snr, neighbours, trial, trials, tuning)
         estimate = (backward @ beams.synthesize(spectrum * gain)) * chirps.conj()
         alpha = divergence.clamp_max(MOST_DIVERGENCE)[:, None, None]
-        extrinsic = extrinsic + DAMPING * ((estimate - alpha * noisy) / (1 - alpha) - extrinsic)
+        damping = (math.log(DAMPING / (1 - DAMPING)) + tuning.damping[..., 0]).sigmoid()
+        extrinsic = extrinsic + damping * ((estimate - alpha * noisy) / (1 - alpha) - extrinsic)
     x, tones = padded(estimate), series.repeated(tones.T[order].mT)
     x = x + taps.wiener_of_white_residual(taps.residual(x)) * series.repeated(active.gather(1, order))[..., None]
     return tones @ x, tones @ padded(extrinsic)
 
 
-def _with_clusters(problem: SeriesProblem) -> tuple[Tensor, Tensor]:
+def _with_clusters(problem: SeriesProblem, networks: JointNetworks | None) -> tuple[Tensor, Tensor]:
     """The channel [trials × snapshots, subcarriers, antennas], and the energy of each snapshot's error."""
     series, system = problem.series, problem.system
-    rest, extrinsic = _on_taps(problem)
+    rest, extrinsic = _on_taps(problem, None if networks is None else networks.taps)
+    network, measured = None if networks is None else networks.clusters, 1 / problem.observation.sparsity
 
     def side_by_side(values: Tensor) -> Tensor:
         return series.split(values).transpose(1, 2).flatten(2)
@@ -154,7 +147,8 @@ def _with_clusters(problem: SeriesProblem) -> tuple[Tensor, Tensor]:
         deviation = series.pooled(level).sqrt()
         whitening, colouring = turn.mH / deviation, turn * deviation.mT
         noisy = whitening @ extrinsic + problem.back_project(weighted / deviation)
-        clean, divergence = cluster_filtered(system, series.split(noisy), series.split(whitening @ estimate))
+        before = series.split(whitening @ estimate)
+        clean, divergence = cluster_filtered(system, series.split(noisy), before, measured, network)
         clean, divergence = clean.flatten(0, 1), series.repeated(divergence)
         identity = torch.eye(divergence.shape[1], dtype=divergence.dtype, device=divergence.device)
         fresh = colouring @ (torch.linalg.inv_ex(identity - divergence).inverse @ (clean - divergence @ noisy))
@@ -162,10 +156,17 @@ def _with_clusters(problem: SeriesProblem) -> tuple[Tensor, Tensor]:
     posterior = (divergence.diagonal(dim1=1, dim2=2).real * level[..., 0]).sum(1).detach() * system.num_antennas
     share = CLUSTER_SHARE * min(CLUSTER_SNAPSHOTS / series.num_snapshots, 1) ** 2
     # The posterior takes the spectrum as known, which is less true where antennas are missing.
-    return rest + share * axes @ (estimate - first), posterior * (2 - 1 / problem.observation.sparsity)
+    change, error = axes @ (estimate - first), posterior * (2 - measured)
+    if networks is None:
+        return rest + share * change, error
+    noise = problem.noise.flatten() * problem.observation.energy_factor
+    energies = (energy(rest, 2) / 30, energy(change, 2), noise * problem.observation.num_values / 10, 100 * noise)
+    features = [log_feature(series.pooled(each) / (series.pooled(error) + noise)) for each in energies]
+    more, factor = networks.result([*features, *noise.new_tensor(conditions_of(series))]).clamp(-3, 3).T
+    return rest + scaled(change, share * (1 + more.tanh())), error * factor.exp()
 
 
-def joint_rest(series: Series, signal: Tensor) -> tuple[Tensor, Tensor]:
+def joint_rest(series: Series, signal: Tensor, networks: JointNetworks | None = None) -> tuple[Tensor, Tensor]:
     """The rest in `signal` [trials × snapshots, subcarriers, measurements], and each snapshot's error energy.
 
     Long series are estimated in blocks of neighbouring times, and wide bands in parts.
@@ -178,7 +179,9 @@ def joint_rest(series: Series, signal: Tensor) -> tuple[Tensor, Tensor]:
         members = index[:, block.tolist()].flatten()
         part = replace(series, flat=series.flat[members], times=series.times[block], ports=series.ports[block])
         bands = [
-            _within_reach(SeriesProblem.over(replace(part, flat=part.flat.on(band)), signal[members][:, band]))
+            _within_reach(
+                SeriesProblem.over(replace(part, flat=part.flat.on(band)), signal[members][:, band]), networks
+            )
             for band in order.chunk(-(-len(order) // MOST_SUBCARRIERS))
         ]
         rests.append(part.split(torch.cat([rest for rest, _ in bands], 1)[:, order.argsort()]))
@@ -187,5 +190,5 @@ def joint_rest(series: Series, signal: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(rests, 1)[:, back].flatten(0, 1), torch.cat(errors, 1)[:, back].flatten()
 
 
-def _within_reach(problem: SeriesProblem) -> tuple[Tensor, Tensor]:
-    return problem.without_guesses(*_with_clusters(problem))
+def _within_reach(problem: SeriesProblem, networks: JointNetworks | None) -> tuple[Tensor, Tensor]:
+    return problem.without_guesses(*_with_clusters(problem, networks))

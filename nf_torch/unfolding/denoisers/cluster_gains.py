@@ -13,12 +13,15 @@ from nf_torch.unfolding.denoisers.sectors import sectors_of
 from nf_torch.unfolding.denoisers.subspace_gains import principal_axes, wiener_filtered
 from nf_torch.unfolding.denoisers.taps import BEAM_OVERSAMPLING
 from nf_torch.unfolding.iterations.oamp import MOST_DIVERGENCE
+from nf_torch.unfolding.learned import Correction
 
 # The share of a cell's prior power that comes from all of its cluster's axes, and not from its own alone.
 SHARED_POWER = 0.8
 
 
-def cluster_filtered(system: System, noisy: Tensor, estimate: Tensor) -> tuple[Tensor, Tensor]:
+def cluster_filtered(
+    system: System, noisy: Tensor, estimate: Tensor, measured_share: float, network: Correction | None
+) -> tuple[Tensor, Tensor]:
     """The clean x, and its divergence [trials, components, components].
 
     `noisy`, whose error has the variance 1, and the first `estimate` are [trials, snapshots, components, antennas].
@@ -37,7 +40,9 @@ def cluster_filtered(system: System, noisy: Tensor, estimate: Tensor) -> tuple[T
     strength = own @ sectors.smoothing
     over_beams, over_axes = strength.mean(3, keepdim=True), (own * window[:, None]).sum(4, keepdim=True)
     strength = strength.lerp(over_beams * over_axes / (over_axes.mean(3, keepdim=True) + 1e-9), SHARED_POWER)
-    filtered, gain = wiener_filtered(given.flatten(2, 3), first.flatten(2, 3), strength.flatten(2, 3), window, 1, None)
+    filtered, gain = wiener_filtered(
+        given.flatten(2, 3), first.flatten(2, 3), strength.flatten(2, 3), window, measured_share, network
+    )
 
     pieces = local @ (in_time @ filtered.view_as(given)).flatten(3)
     pieces = pieces.unflatten(3, (snapshots, -1)).permute(0, 3, 2, 1, 4).flatten(3)
