@@ -128,6 +128,16 @@ def take(tensor: Tensor, trials: Index) -> Tensor:
     return tensor[trials]
 
 
+def take_last(values: Tensor, index: Tensor) -> Tensor:
+    """`values[..., index]`. On the last axis, `gather` is several times faster than indexing or `index_select`."""
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+
+def add_last(size: int, index: Tensor, values: Tensor) -> Tensor:
+    """The adjoint of `take_last`: [..., size], the sums of the `values` [..., len(index)] that have each `index`."""
+    return values.new_zeros(*values.shape[:-1], size).scatter_add_(-1, index.expand_as(values), values)
+
+
 def cat_trials(tensors: Sequence[Tensor], counts: Sequence[int]) -> Tensor:
     """[Σ `counts`, ...] from `tensors` [1 or count, ...]."""
     return torch.cat([each.expand(count, *each.shape[1:]) for each, count in zip(tensors, counts, strict=True)])
@@ -247,6 +257,33 @@ def without_autocast(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
 
     return in_full_precision
+
+
+def _ordinary(result: Any) -> Any:
+    """Tensors from inference mode as ordinary ones on the same memory, also inside batches, tuples and lists."""
+    if isinstance(result, tuple | list):
+        return type(result)(map(_ordinary, result))
+    if isinstance(result, Batch):
+        return result.map(_ordinary)
+    tensor = result.resolve_conj().resolve_neg()
+    return tensor.new_empty(0).set_(tensor.untyped_storage(), tensor.storage_offset(), tensor.shape, tensor.stride())
+
+
+def faster_without_gradients(function: Callable[P, R]) -> Callable[P, R]:
+    """Under `no_grad`, run `function` in inference mode, where small tensor calls cost a fifth less.
+
+    Its result holds ordinary tensors, which the caller may change in place or train on.
+    """
+
+    @functools.wraps(function)
+    def in_inference_mode(*args: P.args, **kwargs: P.kwargs) -> R:
+        if torch.is_grad_enabled() or torch.is_inference_mode_enabled():
+            return function(*args, **kwargs)
+        with torch.inference_mode():
+            result = function(*args, **kwargs)
+        return cast(R, _ordinary(result))
+
+    return in_inference_mode
 
 
 def constant(build: Callable[P, R]) -> Callable[P, R]:

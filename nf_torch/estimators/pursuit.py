@@ -17,7 +17,7 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.stage import Needs
-from nf_torch.tensors import Batch, energy, safe_divisor, scaled, where_true
+from nf_torch.tensors import Batch, energy, faster_without_gradients, safe_divisor, scaled, where_true
 from nf_torch.unfolding.base import Estimator
 
 PathCount = int | Literal["auto"]
@@ -163,6 +163,7 @@ class Pursuit(PathEstimator, GreedyLoop):
 
     tries_both_endfires = True
 
+    @faster_without_gradients
     def estimate(self, pilots: Pilots) -> Estimate:
         observation = Observation.of(self.system, pilots)
         trials, fits = zip(*self.groups(observation), strict=True)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.physics.lattice import Lattice
+from nf_torch.tensors import add_last, take_last
 
 # The limits of a stored frame: its beams per antenna, and the entries of its matrix.
 MOST_REDUNDANCY = 16
@@ -52,7 +53,7 @@ class Beams:
         sizes = (spectrum.shape[-2] // self.copies, spectrum.shape[-1])
         rows, beams = (torch.fft.fftfreq(n, 1 / n, device=field.device) for n in sizes)
         distance = (rows.repeat_interleave(self.copies)[:, None].square() + beams.square()).flatten()
-        return spectrum.flatten(-2).index_select(-1, distance.argsort(stable=True))
+        return take_last(spectrum.flatten(-2), distance.argsort(stable=True))
 
 
 @dataclass(frozen=True)
@@ -85,14 +86,14 @@ class GridBeams(Beams):
     copies: int = 1
 
     def analyse(self, field: Tensor) -> Tensor:
-        boxes = field.new_zeros(*field.shape[:-1], self.copies * math.prod(self.shape))
-        boxes.index_copy_(-1, self.slots.to(field.device), field / self.norms.to(field.device, field.dtype.to_real()))
+        field = field * (1 / self.norms).to(field.device, field.dtype.to_real())
+        boxes = add_last(self.copies * math.prod(self.shape), self.slots.to(field.device), field)
         spectra = torch.fft.fft2(boxes.unflatten(-1, (self.copies, *self.shape)), self.size)
         return spectra.transpose(-3, -2).flatten(-3, -2)
 
     def synthesize(self, spectrum: Tensor) -> Tensor:
         boxes = torch.fft.ifft2(spectrum.unflatten(-2, (-1, self.copies)).transpose(-3, -2))
-        field = boxes[..., : self.shape[0], : self.shape[1]].flatten(-3).index_select(-1, self.slots.to(boxes.device))
+        field = take_last(boxes[..., : self.shape[0], : self.shape[1]].flatten(-3), self.slots.to(boxes.device))
         return field * self.norms.to(field.device, field.dtype.to_real())
 
 

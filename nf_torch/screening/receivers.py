@@ -18,6 +18,9 @@ WEAK, GAP = 5.0, 2.5
 NOISELESS = 1e-5
 # Runs at the array's edges that take more than this share of the measurements are a shadow.
 EDGE_SHARE = 1 / 16
+# A weak antenna is in a fade if it has FADE_SNR times the given noise variance, and this squared correlation between
+# neighbouring subcarriers.
+FADE_SNR, FADE_CORRELATION = 10.0, 0.45
 
 
 def energy_about_first(y: Tensor, skipped: Tensor) -> Tensor:
@@ -82,20 +85,28 @@ def noise_only_measurements(y: Tensor, pilots: Pilots, skipped: Tensor, known: T
             faint[trials] &= is_noisy(y[trials], pilots[trials], (~skipped[trials]).sum(1))[:, None]
         if len(trials := where_true(faint.any(1))):
             weak[trials] |= holes(y[trials], pilots[trials], faint[trials], (known | weak)[trials])
+    if pilots.noise_variance is not None and weak.any():
+        level, noise = power(pilots.y.detach().to(torch.complex128)).nanmedian(1).values, pilots.noise_variance[:, None]
+        weak &= ~(
+            (level > FADE_SNR * noise) & (noise > 0) & (_correlation(y, pilots, weak, skipped) > FADE_CORRELATION)
+        )
     return weak, doubtful
 
 
 def _white(y: Tensor, pilots: Pilots, weak: Tensor, skipped: Tensor) -> Tensor:
-    """Those `weak` measurements that are uncorrelated at lags 1 and 2 over the subcarriers not `skipped`."""
+    """Those `weak` measurements whose `_correlation` is that of noise. On ten subcarriers or fewer, all are."""
+    return weak & (_correlation(y, pilots, weak, skipped) * (~skipped).sum(1, keepdim=True) < 9)
+
+
+def _correlation(y: Tensor, pilots: Pilots, weak: Tensor, skipped: Tensor) -> Tensor:
+    """The `weak` measurements' larger squared correlation at lags 1 and 2, over the subcarriers not `skipped`."""
     trial, measurement = weak.nonzero().T
     order = torch.tensor(pilots.front_end.system.offsets.argsort(), device=y.device).expand(len(y), -1)
     if skipped.any():  # Close the gaps of a comb.
         order = order.gather(1, skipped.gather(1, order).byte().argsort(dim=1, stable=True))
     values = y[trial[:, None], order[trial], measurement[:, None]]
     lagged = torch.stack([power((values[:, lag:] * values[:, :-lag].conj()).sum(1)) for lag in (1, 2)]).amax(0)
-    white = torch.zeros_like(weak)
-    white[trial, measurement] = lagged * (~skipped).sum(1)[trial] < 9 * safe_divisor(energy(values)).square()
-    return white
+    return lagged.new_zeros(weak.shape).index_put((trial, measurement), lagged / safe_divisor(energy(values).square()))
 
 
 def _dead_antennas(y: Tensor, pilots: Pilots, weak: Tensor, skipped: Tensor) -> Tensor:

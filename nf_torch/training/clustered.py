@@ -87,7 +87,7 @@ SMOOTH_FRONT_ENDS = ((FullArray, 1.0), (RandomSelection, 0.5), (RandomSelection,
 # The share of the clustered set-ups that have snapshots, on a link's panel and elsewhere; and their (times, ports).
 LINK_SNAPSHOT_SHARE, SNAPSHOT_SHARE = 0.6, 0.16
 LINK_GRIDS = ((2, 1), (2, 1), (2, 1), (3, 1), (4, 1))
-GRIDS = ((2, 1), (4, 1), (8, 1), (8, 1), (12, 1), (1, 2), (1, 4), (1, 4), (3, 2))
+GRIDS: Sequence[tuple[int, int]] = ((2, 1), (4, 1), (8, 1), (8, 1), (12, 1), (1, 2), (1, 4), (1, 4), (3, 2))
 SNAPSHOT_FRONT_ENDS = (*[(RandomSelection, 0.5)] * 3, *[(RandomSelection, 0.25)] * 2, (FullArray, 1.0), (Hybrid, 0.5))
 # In seconds, and the range of the wavelengths that the user moves in that time.
 INTERVAL, STEP_WAVELENGTHS = 1e-3, (0.003, 2.0)

@@ -109,6 +109,7 @@ def train(module: Unfolding, settings: dict[str, Any], folder: Path, overwrite: 
     warnings.filterwarnings("ignore", ".*LeafSpec.*")
     if isinstance(module.examples.source.origin, ChannelModel):  # Drawn pilots are clean, so these are false alarms.
         warnings.filterwarnings("ignore", category=ScreeningWarning)
+        warnings.filterwarnings("ignore", "Only one antenna in")  # A few random antennas may be regular by chance.
     earlier = None if overwrite and not _is_own_run(folder) else _earlier_run(folder, module.set_up)
     data, events = ChannelData(module.examples), folder / "tensorboard"
     recipe, checkpoints = module.examples.recipe, Checkpoints(folder)

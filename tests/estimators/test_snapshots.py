@@ -135,3 +135,18 @@ def test_a_tone_is_predicted_exactly():
         return wave[:, None] * torch.tensor(np.exp(2j * np.pi * 130 * moments)).to(wave)[:, None, None]
 
     assert nf.nmse_db(predicted(TIMES, at(times), times, wanted)[0], at(wanted)) < -60
+
+
+@pytest.mark.parametrize("changing", [True, False], ids=["changing", "fixed"])
+def test_the_joint_networks_start_at_the_classical_answer_and_get_gradients(changing):
+    front_end = nf.RandomSelection(TIMES, 24) if changing else nf.FullArray(TIMES)
+    channels, pilots = drawn(TIMES, trials=2, front_end=front_end)
+    unfolded = nf.CoherentDLOMP(TIMES, mode="unfolded", max_paths=0, held_out=False)
+    estimate, classical = unfolded(pilots), unfolded.classical()(pilots)
+    assert nf.nmse_db(estimate.h, classical.h) < -40
+    torch.testing.assert_close(estimate.predicted_nmse, classical.predicted_nmse, rtol=0.01, atol=0)
+    (nf.nmse(estimate.h, channels.h) + estimate.predicted_nmse).mean().backward()
+    for name, network in unfolded.diffuse_stage.joint_networks.named_children():
+        gradients = [each.grad for each in network.parameters() if each.grad is not None]
+        assert all(each.isfinite().all() for each in gradients)
+        assert any(each.any() for each in gradients) == (name != "blend" or not changing), name

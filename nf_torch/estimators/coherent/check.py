@@ -11,12 +11,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from nf_torch.estimators.coherent.checked_errors import held_out_share, nmse_of_blend, nmse_of_full_array, passed_noise
 from nf_torch.fitting.blindness import unseen_part
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.held_out import FOLDS, Folds, blend_weights, is_predictive
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.series import Series
-from nf_torch.tensors import energy, power, safe_divisor, scaled
+from nf_torch.tensors import energy, power, safe_divisor, scaled, where_true
 from nf_torch.unfolding.isotropic import isotropic_covariance, isotropic_wiener
 from nf_torch.unfolding.problem import Problem
 from nf_torch.unfolding.site.prior import SitePrior
@@ -30,15 +31,11 @@ CLEAR_SNR, MARGINAL_SNR = 100.0, 30.0
 VALUES_PER_PATH, MEASUREMENTS_PER_PATH = 8, 4
 # Paths are beyond doubt if they explain this share of the pilots, and each CHANCE / P of what they leave.
 CLEAR_SHARE, CHANCE = 0.6, 150.0
+# The `_beam_contrast` from which the pilots have directions. Antennas with random phases give 2, and seldom 3.
+CLEAR_CONTRAST = 3.5
 # The prior odds against all blends of each candidate alone: the estimate if it has a diffuse rest, and if it has none;
-# the diffuse stage without paths; and the white filter.
-ODDS_WITH_REST, ODDS_WITHOUT_REST, ODDS_NO_PATHS, ODDS_WHITE = 0.7, 1.0, 2.0, 3.0
-# A fold lacks a quarter of the measurements, so a good estimate has only about this share of the fold's error.
-FOLD_PESSIMISM = 0.6
-# On the measured rows, paths and beams have this share of the error that a plain Wiener filter would have.
-SEEN_ERROR_SHARE = 0.25
-# Paths are never the whole of a checked channel, so at least this share of what Φ is blind to is missing.
-LEAST_BLIND_ERROR = 0.5
+# the diffuse stage without paths; and the floor.
+ODDS_WITH_REST, ODDS_WITHOUT_REST, ODDS_NO_PATHS, ODDS_FLOOR = 0.7, 1.0, 2.0, 3.0
 
 Refit = Callable[[Series], tuple[Tensor, Tensor]]
 """Estimates other pilots as the checked estimate was made. It gives the channel of the paths alone, and the whole."""
@@ -51,7 +48,7 @@ def _noise(observation: Observation, estimate: Estimate) -> Tensor:
 
 
 def is_plentiful(observation: Observation) -> bool:
-    """Whether every antenna is measured, on many subcarriers. Nothing can be invented, so a light check will do."""
+    """Whether every antenna is measured, on many subcarriers. Then only places can be invented, and not h."""
     return observation.sparsity == 1 and observation.num_values > FEW_VALUES
 
 
@@ -86,6 +83,23 @@ def is_beyond_doubt(observation: Observation, estimate: Estimate) -> Tensor:
     return clear & (observation.num_values > FEW_VALUES)
 
 
+@torch.no_grad()
+def _beam_contrast(observation: Observation) -> Tensor:
+    """[trials]: Σ mean p² / Σ (mean p)² over the delay taps, for the power p in each beam."""
+    beams, problem = observation.system.array.beams(1), Problem.of(observation, observation.y)
+    taps = observation.delay_grid(1).transform(problem.wiener_of_white_residual(problem.signal).mT).mT
+    cells = power(beams.analyse(taps)).unflatten(2, (-1, beams.copies)).mean(3).flatten(2)
+    return cells.square().mean(2).sum(1) / safe_divisor(cells.mean(2).square().sum(1))
+
+
+def is_due(observation: Observation, estimate: Estimate, has_rest: Tensor) -> Tensor:
+    """[trials]: whether the check could change `estimate`, in which `has_rest` marks the trials with a diffuse rest."""
+    open_rest = has_rest & ~is_beyond_doubt(observation, estimate)
+    if is_plentiful(observation) and len(trials := where_true(open_rest)):
+        open_rest[trials] = _beam_contrast(observation[trials]) < CLEAR_CONTRAST
+    return open_rest | is_doubtful(observation, estimate)
+
+
 def unchecked(estimate: Estimate, site: SitePrior | None) -> Estimate:
     """`estimate` with NaN in the fields that the check sets."""
     nothing = torch.full((len(estimate.h),), torch.nan, dtype=estimate.h.real.dtype, device=estimate.h.device)
@@ -95,7 +109,11 @@ def unchecked(estimate: Estimate, site: SitePrior | None) -> Estimate:
 
 
 def _without_paths(series: Series, stage: Unrolled, site: SitePrior | None) -> tuple[list[Tensor], Tensor | None]:
-    """The stage's channel, any isotropic one, any of the site's, and the white one; and the site's position."""
+    """The stage's channel ĥ, any isotropic one, any of the site's, and the floor; and the site's position.
+
+    The floor invents nothing. It is Φ⁺Φ ĥ, which keeps the stage's denoising over the subcarriers. With only one, it is
+    the Wiener filter for a white channel.
+    """
     flat = series.flat
     problem = Problem.of(flat, flat.y)
     covariance = isotropic_covariance(flat.system, flat.y.dtype, flat.y.device)
@@ -104,7 +122,11 @@ def _without_paths(series: Series, stage: Unrolled, site: SitePrior | None) -> t
     ]
     candidates += [] if covariance is None or site is not None else [isotropic_wiener(problem, covariance)]
     h, position = (None, None) if site is None else site(series)
-    return [*candidates, *([] if h is None else [h]), problem.wiener_of_white_residual(problem.signal)], position
+    if flat.num_subcarriers == 1:
+        floor = problem.wiener_of_white_residual(problem.signal)
+    else:
+        floor = candidates[0] - unseen_part(flat.operator, candidates[0])
+    return [*candidates, *([] if h is None else [h]), floor], position
 
 
 def checked(
@@ -115,7 +137,7 @@ def checked(
     `estimate` is that of `series.flat`, and a trial's snapshots share one blend. `has_rest` [trials] marks the
     estimates with a diffuse rest, and `stage` estimates a channel without paths.
     """
-    assert estimate.diffuse_share is not None and estimate.num_paths is not None
+    assert estimate.num_paths is not None
     flat = replace(series.flat, noise=_noise(series.flat, estimate))
     series, folds = (
         replace(series, flat=flat),
@@ -136,7 +158,7 @@ def checked(
         clearness = series.split(_weakest_snr(flat, estimate)).amin(1).clamp_max(CLEAR_SNR) / MARGINAL_SNR
         clearness = clearness * (series.split(estimate.num_paths)[:, 0] * VALUES_PER_PATH <= flat.num_values)
         odds[:, 0] = torch.where(has_rest, ODDS_WITH_REST, ODDS_WITHOUT_REST * (1 + clearness**4))
-        odds[:, 1], odds[:, -1] = ODDS_NO_PATHS, ODDS_WHITE
+        odds[:, 1], odds[:, -1] = ODDS_NO_PATHS, ODDS_FLOOR
         if site is not None:
             odds[:, -2] = site.odds
         weights = blend_weights(predicted, truth, odds)
@@ -145,8 +167,16 @@ def checked(
             series.repeated(is_predictive(together(folds.predicted(paths)), truth)),
             series.repeated(weights),
         )
+    estimate = replace(
+        estimate.with_places_of(supported[:, None]),
+        held_out_share=held_out_share(flat, series.repeated(truth), missed),
+    )
+    if is_plentiful(flat) and site is None:
+        return replace(estimate, predicted_nmse=nmse_of_full_array(flat, estimate, missed))
+    assert estimate.diffuse_share is not None and estimate.predicted_nmse is not None
     others, position = _without_paths(series, stage, site)
-    candidates = zip([scaled(estimate.h, 1 / safe_divisor(flat.scale)), *others], weights.T, strict=True)
+    own = scaled(estimate.h, 1 / safe_divisor(flat.scale))
+    candidates = zip([own, *others], weights.T, strict=True)
     h = torch.stack([scaled(candidate, weight) for candidate, weight in candidates]).sum(0)
     changes = {}
     if site is not None:
@@ -159,12 +189,15 @@ def checked(
     # What the blend leaves of the pilots beyond their noise goes back to the measured rows.
     left = Problem.of(flat, flat.y - flat.operator.measure(h))
     h = h + scaled(left.wiener_of_white_residual(left.signal), 1 - weights[:, -2] * (site is not None))
+    size = series.pooled(energy(h.detach(), 2))
+    # As far as the stage without paths is believed, paths that left no rest miss half of what sets the two apart.
+    hidden = energy((own - others[0]).detach(), 2) / safe_divisor(2 * size) * weights[:, 1] * series.repeated(~has_rest)
+    estimate = replace(estimate, predicted_nmse=(estimate.predicted_nmse + hidden).clamp_max(1))
     return replace(
-        estimate.with_places_of(supported[:, None]),
+        estimate,
         h=scaled(h, flat.scale),
-        predicted_nmse=_predicted_nmse(flat, estimate, series.pooled(energy(h.detach(), 2)), missed, weights),
+        predicted_nmse=nmse_of_blend(flat, estimate, size, passed_noise(flat, h), missed, weights),
         diffuse_share=1 - weights[:, 0] * (1 - estimate.diffuse_share),
-        held_out_share=_held_out_share(flat, series.repeated(truth), missed),
         **changes,
     )
 
@@ -175,39 +208,3 @@ def with_share_beyond(blend: Estimate, paths: Estimate, scale: Tensor) -> Estima
     whole, alone = (scaled(each.h, 1 / safe_divisor(scale)) for each in (blend, paths))
     share = (energy(whole - alone, 2) / safe_divisor(energy(whole, 2))).clamp_max(1).maximum(paths.diffuse_share)
     return replace(blend, diffuse_share=share.where(blend.diffuse_share > 0, 0))
-
-
-def _held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> Tensor:
-    """[trials]: the share of the held-out signal that the blend predicted. NaN if noise or a blind Φ prevent that."""
-    assert observation.noise is not None
-    total = power(truth).mean((1, 2))
-    share = (total - missed.mean(1)) / safe_divisor(total - observation.noise)
-    return share.clamp(0, 1).where((total > 3 * observation.noise) & (observation.coverage.blindness < 0.5), torch.nan)
-
-
-def _predicted_nmse(
-    observation: Observation, estimate: Estimate, size: Tensor, missed: Tensor, weights: Tensor
-) -> Tensor:
-    """[trials], for a blend with the energy `size`, which `missed` [trials, held] this power of each held-out row."""
-    assert observation.noise is not None and estimate.predicted_nmse is not None
-    noise, count, coverage = observation.noise, observation.system.num_antennas, observation.coverage
-    seen, signal = coverage.antennas.sum(1), (observation.mean_power.detach() - noise).clamp_min(0)
-    row_energy = count / observation.energy_factor / observation.num_measurements
-
-    def nmse(excess: Tensor) -> Tensor:
-        """What held-out rows miss beyond the noise, the directions that Φ does not see miss too."""
-        excess = excess.clamp_min(0)
-        unseen = excess * (FOLD_PESSIMISM + (1 - FOLD_PESSIMISM) * (excess / safe_divisor(signal)).clamp_max(1))
-        unseen = torch.maximum(unseen, coverage.blindness * signal * (1 - weights[:, 0]))
-        seen_share = SEEN_ERROR_SHARE + (1 - SEEN_ERROR_SHARE) * weights[:, 2:].sum(1)
-        measured = excess * noise / (excess + noise) * seen_share
-        error = observation.num_subcarriers * ((count - seen) * unseen + seen * measured) / row_energy
-        return torch.where(size > 0, error / safe_divisor(size + error), 1)
-
-    excess, deviation = missed.mean(1) - noise, (missed.var(1, correction=0) / missed.shape[1]).sqrt()
-    # The model's own figure stands as far as the model does, unless the held-out error is clearly above it.
-    weight = weights[:, :2].sum(1) * (1 - weights[:, 1] / 2)
-    blended = torch.maximum(
-        nmse(excess + deviation / 2).lerp(estimate.predicted_nmse, weight), nmse(excess - deviation)
-    )
-    return torch.maximum(blended, LEAST_BLIND_ERROR * coverage.blindness * (1 - seen / count))

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from nf_torch.tensors import constant, safe_divisor
+from nf_torch.tensors import add_last, constant, safe_divisor
 
 MOST_EDGES = 4
 # The drop in cost that an edge must bring, in noise variances. Noise reaches it in about one path in a thousand.
@@ -51,7 +51,7 @@ class Axis:
 
     def summed(self, values: Tensor) -> Tensor:
         """[..., antennas] to [..., places]."""
-        return values.new_zeros(*values.shape[:-1], len(self.x)).index_add_(-1, self.place, values)
+        return add_last(len(self.x), self.place, values)
 
 
 @dataclass(frozen=True)

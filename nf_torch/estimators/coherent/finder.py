@@ -9,7 +9,7 @@ from nf_torch.estimators.coherent.newton import Newton
 from nf_torch.estimators.coherent.profiles import penalised_cost, with_profiles
 from nf_torch.estimators.coherent.search.base import Search
 from nf_torch.estimators.coherent.sides import on_likelier_side
-from nf_torch.estimators.coherent.surroundings import diffuse_level, passes_cfar
+from nf_torch.estimators.coherent.surroundings import among_rays, diffuse_level, passes_cfar
 from nf_torch.estimators.pursuit import Detection, GreedyLoop, Group, PathCount, by_count
 from nf_torch.fitting.fit import Fit, coherence, fit_gains
 from nf_torch.fitting.observation import Observation
@@ -80,6 +80,15 @@ class PathFinder(GreedyLoop):
 
     def step(self, observation: Observation, fit: Fit, found: Support) -> tuple[Fit, Fit, Tensor]:
         grown = self._added(observation, fit, found)
+        if self.num_paths != "auto" or not (rays := among_rays(observation, grown, fit.cost - grown.cost)).any():
+            return self._judged(observation, fit, grown)
+        if len(trials := where_true(~rays)) == 0:
+            return fit, grown, ~rays
+        without, with_path, keep = self._judged(observation[trials], fit[trials], grown[trials])
+        return fit.put(trials, without), grown.put(trials, with_path), (~rays).index_put((trials,), keep)
+
+    def _judged(self, observation: Observation, fit: Fit, grown: Fit) -> tuple[Fit, Fit, Tensor]:
+        """The result of `step`, after profiles and other grating lobes have had their chance against the new path."""
         trials, profiled = self._profiles_instead(observation, fit, grown)
         if len(trials):
             part = observation[trials]

@@ -11,14 +11,7 @@ from torch import Tensor, nn
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent.assessment import assessed
 from nf_torch.estimators.coherent.blind_spots import warn_of_blind_mask
-from nf_torch.estimators.coherent.check import (
-    checked,
-    is_beyond_doubt,
-    is_doubtful,
-    is_plentiful,
-    unchecked,
-    with_share_beyond,
-)
+from nf_torch.estimators.coherent.check import checked, is_due, is_plentiful, unchecked, with_share_beyond
 from nf_torch.estimators.coherent.finder import PathFinder
 from nf_torch.estimators.coherent.free_gains import with_free_gains
 from nf_torch.estimators.coherent.newton import Newton, NewtonLayer
@@ -44,13 +37,13 @@ from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.response import Calibration
 from nf_torch.physics.steering import carrier_steering
 from nf_torch.physics.system import System
-from nf_torch.tensors import energy, power, where_true
+from nf_torch.tensors import energy, faster_without_gradients, power, where_true
 from nf_torch.unfolding.diffuse import DiffuseStage, without_rest
 from nf_torch.unfolding.grid import on_series
 from nf_torch.unfolding.site.prior import SitePrior
 from nf_torch.unfolding.unrolled import Unrolled
 
-# The most paths that a light check seeks again.
+# The most paths that the check seeks again if every antenna is measured. They only have to support the places.
 LIGHT_PATHS = 2
 
 
@@ -191,6 +184,7 @@ class CoherentDLOMP(Unfoldable):
         )
         return on_series(estimator, pilots, self.system, self.screening, self.memory_budget_mb, self.calibration)
 
+    @faster_without_gradients
     def fits(self, observation: Observation, quick: bool = False) -> list[Group]:
         """The paths of each trial, grouped by their number. A `quick` search leaves out the revision."""
         return (self._quick(observation) if quick else self)._groups(observation)[1]
@@ -222,8 +216,7 @@ class CoherentDLOMP(Unfoldable):
         if not (self.held_out and self.diffuse) or observation.num_measurements < 2:
             return estimate
         has_rest = torch.zeros_like(observation.scale, dtype=torch.bool).index_fill(0, diffuse, True)
-        due = has_rest & ~is_beyond_doubt(observation, estimate) | is_doubtful(observation, estimate)
-        due |= self.site_prior is not None
+        due = is_due(observation, estimate, has_rest) | (self.site_prior is not None)
         trials = where_true(due & (observation.scale > 0))
         if len(trials) == 0:
             return estimate
@@ -254,6 +247,7 @@ class CoherentDLOMP(Unfoldable):
         variance = None if estimate.error_variance is None else estimate.error_variance * power(factors.detach())
         return replace(estimate, h=estimate.h * factors, error_variance=variance)
 
+    @faster_without_gradients
     def paths(self, observation: Observation) -> tuple[Estimate, Tensor]:
         """Find, refine, revise and assess the paths. Also returns the trials in which they leave a diffuse rest."""
         search, groups = self._groups(observation)

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.coherent.search.combining import Combining
+from nf_torch.estimators.coherent.search.combining import Combining, aligned_field
 from nf_torch.fitting.fit import Fit
+from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import noise_behind
 from nf_torch.tensors import energy, pick, power, safe_divisor, where_true
@@ -21,6 +22,11 @@ LEAST_FACTOR, MOST_FACTOR = 0.15, 8.0
 FIRST_FACTOR = 0.5
 # The level, in noise variances, that the median of noise alone stays below.
 NOISE_MARGIN = 1.4
+# The search ends at RAYS paths in a row with less than RAY_CONTRAST times the power on both of their flanks, if the
+# last explains less than RAY_SHARE of what is left. One or two may have neighbours by chance.
+RAYS, RAY_CONTRAST, RAY_SHARE = 3, 350.0, 0.35
+# The factor by which a flank must exceed the noise, and the spill of other paths.
+FLANK_MARGIN = 2.0
 
 
 @torch.no_grad()
@@ -78,3 +84,32 @@ def passes_cfar(observation: Observation, fit: Fit, drop: Tensor, combining: Com
         kept[unsure] = drop > factor.clamp(LEAST_FACTOR, most) * needed[unsure]
         clear[unsure] = kept[unsure] & (factor < 0.5)
     return obvious.index_put((trials,), kept), obvious.index_put((trials,), clear)
+
+
+@torch.no_grad()
+def among_rays(observation: Observation, fit: Fit, drop: Tensor) -> Tensor:
+    """[trials]: whether the last paths of `fit` are all rays of clusters, so that more are not worth seeking.
+
+    A cluster is wide along the array's longest axis, so it leaves power in the two beams on either flank of a ray. On
+    a panel, the median of `level_beside_path` misses that. `drop` is the drop in cost that the last path brought.
+    """
+    rays, system = torch.zeros_like(drop, dtype=torch.bool), observation.system
+    if fit.support.num_paths < RAYS or not isinstance(fit.support.gains, CoherentGains):
+        return rays
+    left = fit.cost if observation.noise is None else fit.cost - observation.num_values * observation.noise
+    if len(trials := where_true(drop < RAY_SHARE * (drop + left))) == 0:
+        return rays
+    observation, fit, drop, beams = observation[trials], fit[trials], drop[trials], system.array.beams(1)
+    paths, noise = fit.support.map(lambda values: values[:, -RAYS:]), noise_behind(observation, fit.residual)
+    steering = paths.carrier_steering(system)
+    phase = paths.gains.amplitudes(observation.band, fit.gain[:, -RAYS:])[:, 0, :, None].sgn()
+    field = (steering * phase).conj() * aligned_field(observation, fit.residual, paths)
+    cells = power(beams.analyse(torch.stack([field, 2**0.5 * field.imag.to(field)])))
+    row = cells[..., : beams.copies, :].mean(3)
+    # Where antennas are missing, paths that are still to be found spill into all beams alike.
+    spill = FLANK_MARGIN * (1 - 1 / observation.sparsity) * cells[0].mean((2, 3))
+    flanks = torch.minimum(row[..., 1:3].mean(3), row[..., -2:].mean(3)).amin(0) - spill
+    flanks = flanks * system.num_antennas / safe_divisor(energy(observation.operator.measure(steering)))
+    flanked = fit.path_energy[:, -RAYS:] < RAY_CONTRAST * (flanks - FLANK_MARGIN * noise[:, None])
+    minor = drop < RAY_SHARE * (drop + fit.cost - observation.num_values * noise)
+    return rays.index_put((trials,), flanked.all(1) & minor)

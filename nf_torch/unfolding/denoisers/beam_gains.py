@@ -9,7 +9,7 @@ from nf_torch.fitting.observation import Observation
 from nf_torch.physics.architectures import FullArray
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
-from nf_torch.tensors import power, safe_divisor, scaled
+from nf_torch.tensors import power, safe_divisor, scaled, take_last
 from nf_torch.unfolding.denoisers.angle_delay import as_listed
 from nf_torch.unfolding.denoisers.gain_network import GainNetwork
 from nf_torch.unfolding.denoisers.taps import BEAM_OVERSAMPLING, TapProblem
@@ -27,7 +27,7 @@ OWN_SHARE = 0.3
 def _smoothed(values: Tensor) -> Tensor:
     """A bell-shaped mean over 11 neighbours along the last axis, which wraps around."""
     length = values.shape[-1]
-    total = values.index_select(-1, torch.arange(-5, length + 5, device=values.device) % length)
+    total = take_last(values, torch.arange(-5, length + 5, device=values.device) % length)
     for shift in (1, 2, 3, 4):
         total = total[..., shift:] + total[..., :-shift]
     return total / 16

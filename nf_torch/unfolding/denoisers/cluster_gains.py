@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.physics.system import System
-from nf_torch.tensors import power
+from nf_torch.tensors import add_last, power, take_last
 from nf_torch.unfolding.denoisers.sectors import sectors_of
 from nf_torch.unfolding.denoisers.subspace_gains import principal_axes, wiener_filtered
 from nf_torch.unfolding.denoisers.taps import BEAM_OVERSAMPLING
@@ -29,7 +29,7 @@ def cluster_filtered(
     beams, snapshots = system.array.beams(BEAM_OVERSAMPLING), noisy.shape[1]
     spectra = beams.analyse(torch.stack([noisy, estimate]))
     sectors = sectors_of(spectra.shape[4], spectra.shape[5], noisy.dtype.to_real(), noisy.device)
-    cells = spectra.flatten(4).index_select(4, sectors.index.flatten()).unflatten(4, sectors.index.shape)
+    cells = take_last(spectra.flatten(4), sectors.index.flatten()).unflatten(4, sectors.index.shape)
     cells, window = cells.permute(0, 1, 4, 3, 2, 5), sectors.window[:, None]
     # From here on, cells are [2, trials, sectors, components, snapshots, beams of the sector].
     local = principal_axes(cells[1].flatten(3), window.repeat(1, 1, snapshots))
@@ -46,6 +46,6 @@ def cluster_filtered(
 
     pieces = local @ (in_time @ filtered.view_as(given)).flatten(3)
     pieces = pieces.unflatten(3, (snapshots, -1)).permute(0, 3, 2, 1, 4).flatten(3)
-    spectrum = torch.zeros_like(spectra[0]).flatten(3).index_add_(3, sectors.index.flatten(), pieces)
+    spectrum = add_last(spectra.shape[4:].numel(), sectors.index.flatten(), pieces)
     shares = torch.minimum(gain.view_as(own).mean(3).sum(-1), MOST_DIVERGENCE * window.sum(-1)) / spectrum.shape[3]
     return beams.synthesize(spectrum.view_as(spectra[0])), ((local * shares[:, :, None]) @ local.mH).sum(1)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nf_torch.errors import check_flag
 from nf_torch.physics.system import System
-from nf_torch.tensors import power
+from nf_torch.tensors import add_last, power, take_last
 from nf_torch.unfolding.denoisers.angle_delay import as_listed, in_order
 from nf_torch.unfolding.denoisers.beam_gains import BeamGains, error_level
 from nf_torch.unfolding.denoisers.sectors import sectors_of
@@ -88,14 +88,14 @@ def sector_filtered(
     beams = system.array.beams(BEAM_OVERSAMPLING)
     spectra = beams.analyse(torch.stack([noisy, estimate]))
     sectors = sectors_of(spectra.shape[3], spectra.shape[4], noisy.dtype.to_real(), noisy.device)
-    cells = spectra.flatten(3).index_select(3, sectors.index.flatten()).unflatten(3, sectors.index.shape)
+    cells = take_last(spectra.flatten(3), sectors.index.flatten()).unflatten(3, sectors.index.shape)
     cells, window = cells.transpose(2, 3), sectors.window[:, None]
     local = principal_axes(cells[1], window)
     given, first = local.mH @ cells
     filtered, gain = wiener_filtered(given, first, power(first) @ sectors.smoothing, window, measured_share, network)
 
     pieces = (local @ filtered).transpose(1, 2).flatten(2)
-    spectrum = torch.zeros_like(spectra[0]).flatten(2).index_add_(2, sectors.index.flatten(), pieces)
+    spectrum = add_last(spectra.shape[3:].numel(), sectors.index.flatten(), pieces)
     shares = torch.minimum(gain.sum(-1), MOST_DIVERGENCE * window.sum(-1)) / spectrum.shape[2]
     return beams.synthesize(spectrum.view_as(spectra[0])), ((local * shares[:, :, None]) @ local.mH).sum(1)
 

@@ -106,3 +106,28 @@ def test_a_path_is_trusted_only_if_no_other_place_fits_as_well(monkeypatch, fron
     (trust,) = trusts
     assert trust.item() > 0.9 if trusted else 0 <= trust.item() < 0.5
     assert nf.nmse_db(estimate.h, h) < (-25 if trusted else 0.3)
+
+
+WIDE = nf.System(num_antennas=64, num_subcarriers=24, bandwidth=5e6, distance_range=(1.0, 10.0))
+
+
+@pytest.mark.filterwarnings("ignore:The array does not fit")
+@pytest.mark.parametrize("measurements", [64, 60])
+@torch.no_grad()
+def test_an_uncalibrated_array_keeps_the_denoising_over_its_subcarriers(measurements):
+    h = nf.Scenario(3).draw(WIDE, 4, 1, stream="validation").h * PHASES
+    pilots = nf.RandomSelection(WIDE, measurements).observe(h, 0, 1)
+    estimate = nf.CoherentDLOMP(WIDE)(pilots)
+    error = nf.nmse_db(estimate.h, h)
+    assert error < -7  # A Wiener filter for a white channel gives -3 dB.
+    assert abs(10 * estimate.predicted_nmse.mean().log10() - error) < 3
+    assert estimate.position.isnan().all()
+
+
+@torch.no_grad()
+def test_a_full_array_is_checked_only_if_its_pilots_have_no_directions():
+    h = nf.Clustered(los_probability=0).draw(WIDE, 4, 1, stream="validation").h
+    estimator, front_end = nf.CoherentDLOMP(WIDE), nf.FullArray(WIDE)
+    assert estimator(front_end.observe(h, 20, 1)).held_out_share.isnan().all()
+    with pytest.warns(InputWarning, match="calibration"):
+        assert estimator(front_end.observe(h * PHASES, 20, 1)).held_out_share.isfinite().all()

@@ -73,6 +73,9 @@ def scores(mode, h, pilots):
 @example("eigenbeams", "panel", "clustered", 10, "classical", 0)
 @example("fixed subarrays", "panel", "clustered", 10, "unfolded", 0)
 @example("eigenbeams", "ring", "ideal", 10, "classical", 546)
+@example("full", "line", "white", 0, "classical", 0)
+@example("full", "ring", "clustered", 30, "classical", 3)  # Two antennas lie in a deep fade.
+@example("selection", "panel", "clustered", 0, "classical", 3)  # The rest hides in the noise.
 @example("sector", "panel", "ideal", 30, "classical", 0)
 @example("every second beam", "line", "clustered", 20, "unfolded", 0)
 def test_no_set_up_loses_to_least_squares_or_hopes_for_too_much(front_end, array, kind, snr_db, mode, seed):

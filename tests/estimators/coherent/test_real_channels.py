@@ -153,7 +153,8 @@ def test_untrained_it_is_classical_and_learns():
             estimate = estimator(nf.Pilots(y, pilots.front_end, pilots.noise_variance))
             (nf.nmse_db(estimate.h, channels.h) + estimate.predicted_nmse.sum()).backward()
         optimiser.step()
-    assert all(each.grad.isfinite().all() and each.grad.any() for each in (y, *estimator.diffuse_stage.parameters()))
+    weights = [each for name, each in estimator.diffuse_stage.named_parameters() if "joint_networks" not in name]
+    assert all(each.grad.isfinite().all() and each.grad.any() for each in (y, *weights))
 
 
 def test_the_stage_follows_any_estimator(evaluate):

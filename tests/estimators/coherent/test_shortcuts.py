@@ -6,14 +6,16 @@ import pytest
 import torch
 
 import nf_torch as nf
+from nf_torch.estimators.coherent import surroundings
 from nf_torch.estimators.coherent.edges import Axis, Quadratic
 from nf_torch.estimators.coherent.search import bearings, line
 from nf_torch.estimators.coherent.search.chirps import COARSE_FROM, chirp_bank, coarse_bank
 from nf_torch.estimators.coherent.search.zoom import _tones
 from nf_torch.evaluation.speed import TensorCalls
-from nf_torch.tensors import phasor
+from nf_torch.tensors import add_last, phasor, take_last
 from nf_torch.unfolding.denoisers import taps
 from nf_torch.unfolding.denoisers.subspace_gains import COMPONENTS, principal_axes, strongest_components
+from tests.helpers import SMALL, simulate
 
 LONG = nf.System(num_antennas=2050, num_subcarriers=4, distance_range=(30, 500))
 
@@ -80,3 +82,32 @@ def test_tensor_calls_leave_out_properties():
     with TensorCalls() as calls:
         (values + values).sum().expand(len(values), *values.shape)
     assert calls.count == 3
+
+
+@torch.no_grad()
+def test_the_search_ends_among_rays_but_not_among_many_ideal_paths(monkeypatch):
+    system = nf.System.panel(4, 8, polarisations=2, num_subcarriers=16, bandwidth=10e6, distance_range=(10, 100))
+    rich = nf.Clustered(los_probability=0).draw(system, 6, 0, stream="validation").h
+    h = torch.cat([rich, nf.Scenario(6).draw(system, 3, 0, stream="validation").h])
+    pilots, estimator = nf.FullArray(system).observe(h, 15, 0), nf.CoherentDLOMP(system, held_out=False)
+    short = estimator(pilots)
+    monkeypatch.setattr(surroundings, "RAYS", math.inf)
+    long = estimator(pilots)
+    assert short.num_paths[:6].sum() < long.num_paths[:6].sum()
+    assert torch.equal(short.num_paths[6:], long.num_paths[6:])
+    assert nf.nmse_db(short.h, h) < nf.nmse_db(long.h, h) + 0.2
+
+
+def test_take_last_is_indexing_and_add_last_its_adjoint():
+    values, index = random(2, 3, 5), torch.tensor([4, 0, 0, 2])
+    assert torch.equal(take_last(values, index), values[..., index])
+    torch.testing.assert_close(add_last(5, index, values[..., :4]), values[..., :4] @ torch.eye(5).to(values)[index])
+
+
+@pytest.mark.parametrize("build", [nf.DLOMP, nf.CoherentDLOMP])
+def test_an_estimate_without_gradients_can_be_changed_and_trained_on(build):
+    pilots, estimator = simulate(SMALL, 2)[1], build(SMALL, 2)
+    with torch.no_grad():
+        estimate = estimator(pilots)
+    torch.testing.assert_close(estimate.h, estimator(pilots).h)
+    assert not any(each.is_inference() for each in vars(estimate).values() if isinstance(each, torch.Tensor))
