@@ -237,9 +237,11 @@ def delay_profile(signal: Tensor, known: Tensor, iterations: int = 3) -> tuple[T
     has no side lobes, even where subcarriers are missing. Each p sums to 1.
     """
     identity = torch.eye(signal.shape[1], device=signal.device)
-    scatter, solved = signal @ signal.mH, known.expand(len(signal), -1, -1)
+    solved = known.expand(len(signal), -1, -1)
+    if signal.shape[2] > signal.shape[1]:  # Only its Gram matrix matters, which a square factor has too.
+        signal = torch.linalg.qr(signal.mH).R.mH
     for _ in range(iterations):
-        profile = (solved.conj() * (scatter @ solved)).sum(1).real / (known.conj() * solved).sum(1).real.square()
+        profile = power(signal.mH @ solved).sum(1) / torch.linalg.vecdot(known, solved, dim=-2).real.square()
         profile = (profile / safe_divisor(profile.sum(1, keepdim=True)))[:, None]
-        solved = torch.linalg.solve((known * profile) @ known.mH + PROFILE_RIDGE * identity, known.expand_as(solved))
+        solved = torch.linalg.inv((known * profile) @ known.mH + PROFILE_RIDGE * identity) @ known
     return profile, solved

@@ -35,6 +35,8 @@ WHITE_SHARES = (1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3)
 PATH_BEAM_SHARE = 0.25
 # Noise below this share of the pilots' power may be rounding, which follows the signal.
 ROUNDING = 1e-9
+# Pilots are white if Z has this share of their power. At CHANNEL_SNR times the given noise variance, that is a channel.
+WHITE_SHARE, CHANNEL_SNR = 0.6, 1.5
 
 
 @dataclass(frozen=True)
@@ -161,14 +163,21 @@ def learn_noise(pilots: Pilots, ignored: Tensor | None = None) -> list[Weighting
     if pilots.y.shape[1] < FEWEST_SUBCARRIERS or width < FEWEST_MEASUREMENTS:
         return []
     block, coarse, taps, fine = _block(pilots.front_end.system, pilots.y.dtype, pilots.y.device)
-    y, operator = normalised(pilots.y.detach().index_select(1, block))[0], pilots.front_end.operator
+    (y, scale), operator = normalised(pilots.y.detach().index_select(1, block)), pilots.front_end.operator
     if live is not None:
         y, operator = y[..., live], operator.rows(live)
     if len(trials := _suspects(y, operator, coarse)) == 0:
         return []
     y, operator = y[trials], operator[trials]
-    floor = ROUNDING * safe_divisor(power(y).mean((1, 2)).double())[:, None]
     z = _residual(y, taps, fine)
+    if pilots.noise_variance is not None:
+        given = (pilots.noise_variance / safe_divisor(scale).double().square())[trials]
+        left, whole = (power(each).mean(1).median(1).values for each in (z, y))
+        noisy = where_true((left < WHITE_SHARE * whole) | (whole < CHANNEL_SNR * given) | (given == 0))
+        if len(noisy) == 0:
+            return []
+        trials, y, z, operator = trials[noisy], y[noisy], z[noisy], operator[noisy]
+    floor = ROUNDING * safe_divisor(power(y).mean((1, 2)).double())[:, None]
     found, doubtful = _chosen(z, y, operator, floor, live, pilots.y.shape[2])
     if len(again := where_true(doubtful)):
         z = _deep_residual(y[again], z[again], fine)

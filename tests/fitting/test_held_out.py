@@ -2,12 +2,12 @@
 
 import pytest
 import torch
+from helpers import SMALL, simulate
 
 import nf_torch as nf
 from nf_torch.fitting.blindness import unseen_part
 from nf_torch.fitting.held_out import Folds, blend_weights, is_predictive
 from nf_torch.fitting.observation import Observation
-from tests.helpers import SMALL, simulate
 
 
 def white(*shape, seed=0):

@@ -261,7 +261,7 @@ def test_the_diffuse_stage_takes_its_depth_and_width_from_the_config(train, scor
     path = best(train(*arguments, "training.clustered_share=0", "training.num_subcarriers=[4]"))
     loaded = nf.load_checkpoint(path)
     assert (loaded.diffuse_layers, loaded.diffuse_width) == (2, 4)
-    assert sum(each.numel() for each in loaded.parameters()) < 18870 / 2  # Of the default stage.
+    assert loaded.diffuse_stage.network.recall.shape == (4,) and len(loaded.diffuse_stage.layers) == 2
     assert score(arguments[0], f"checkpoint={path}").code == 0
     assert "checkpoint=none" in score(*arguments).error
 

@@ -233,7 +233,8 @@ def test_the_depth_and_width_of_the_diffuse_stage(clustered):
 
     usual, shallow, narrow = built(), built(diffuse_layers=1), built(diffuse_width=8)
     assert [each.diffuse_stage.num_layers for each in (usual, shallow, shallow.classical())] == [4, 1, 1]
-    assert sum(map(torch.numel, narrow.parameters())) < sum(map(torch.numel, usual.parameters())) / 2
+    small, large = (sum(map(torch.numel, each.diffuse_stage.network.parameters())) for each in (narrow, usual))
+    assert small < large / 2
     assert score(narrow, *clustered) == pytest.approx(score(usual, *clustered), abs=1e-3)
     assert score(usual, *clustered) < score(shallow, *clustered) - 0.2
 

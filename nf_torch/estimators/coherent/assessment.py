@@ -27,6 +27,12 @@ GOLDEN_RATIO = 0.6180339887
 # In noise variances: the energy of a path that is just missed, and of a channel that is likely to have one.
 MISSED_PATH = 12.0
 FAINT_CHANNEL = 70.0
+# In noise variances: the energy below which a path is faint, and what stays unfound beside it in a rich channel.
+FAINT_PATH, UNFOUND_ENERGY = 100.0, 30.0
+# The number of faint paths that do not yet suggest a rich channel.
+FEW_PATHS = 3
+# The error, in noise variances, of each further path that is picked out of a diffuse rest. The stage cannot see it.
+RAY_ERROR = 7.0
 # The error, in noise variances, of a real number in a profile. It is above 1/2, as an edge's place is searched for.
 PROFILE_NUMBER_ERROR = 0.75
 
@@ -110,6 +116,11 @@ def _direction_errors(observation: Observation, fit: Fit, covariance: Tensor) ->
     return {"direction_std": (variance.abs() + torch.finfo(variance.dtype).tiny).sqrt().clamp_max(1)}
 
 
+def faint_paths(snr: Tensor) -> Tensor:
+    """[trials]: a soft count of the paths whose `snr` [trials, paths] is below `FAINT_PATH`."""
+    return (1 / (1 + (snr / FAINT_PATH).clamp_max(1e3) ** 4)).sum(1)
+
+
 def _missed_energy(observation: Observation, fit: Fit) -> Tensor:
     """[trials]: the energy of what stayed below every threshold.
 
@@ -120,6 +131,7 @@ def _missed_energy(observation: Observation, fit: Fit) -> Tensor:
     score = ((fit.cost / noise - samples + fit.unknowns) / samples**0.5).clamp(-3, 8)
     seen = samples**0.5 * score.clamp_min(1) * (4 * (score - 2.7)).sigmoid()
     unseen = MISSED_PATH / (1 + (fit.path_energy.sum(1) / (FAINT_CHANNEL * noise)).clamp_max(1e3) ** 4)
+    unseen = unseen + UNFOUND_ENERGY * (faint_paths(fit.path_energy / noise[:, None]) - FEW_PATHS).clamp_min(0)
     return (noise * observation.energy_factor * (seen + unseen)).detach()
 
 
@@ -133,9 +145,10 @@ def assessed(observation: Observation, fit: Fit, thresholds: Tensor, diffuse: Te
     gaps = Gaps.of(observation, fit, level, diffuse) if fit.support.num_paths else None
     # The diffuse stage corrects the paths' error outside the gaps, and adds its own error there.
     in_gaps = 0 if gaps is None else error * gaps.mask.to(error).mean(1)
-    error = torch.where(diffuse, in_gaps, error + _missed_energy(observation, fit)) + (
-        0 if gaps is None else gaps.error
-    )
+    noise = fit.given_or_residual_level(observation).detach() * observation.energy_factor
+    of_rays = RAY_ERROR * max(fit.support.num_paths - 1, 0) * noise
+    error = torch.where(diffuse, in_gaps + of_rays, error + _missed_energy(observation, fit))
+    error = error if gaps is None else error + gaps.error
     kept = shrunk(observation, fit if gaps is None else gaps.faded(fit), thresholds)
     deviations = covariance.diagonal(dim1=2, dim2=3).abs().sqrt()
     predicted = torch.where(diffuse | (total > 0), error / safe_divisor(total + error), 1)

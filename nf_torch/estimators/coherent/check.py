@@ -52,7 +52,7 @@ def is_plentiful(observation: Observation) -> bool:
     return observation.sparsity == 1 and observation.num_values > FEW_VALUES
 
 
-def _weakest_snr(observation: Observation, estimate: Estimate) -> Tensor:
+def weakest_snr(observation: Observation, estimate: Estimate) -> Tensor:
     """[trials]: the weakest path's energy in the pilots, in noise variances. 0 without paths."""
     assert estimate.gain is not None
     gains = scaled(estimate.gain.detach(), 1 / safe_divisor(observation.scale))
@@ -69,7 +69,7 @@ def is_doubtful(observation: Observation, estimate: Estimate) -> Tensor:
         crowded |= estimate.num_paths * MEASUREMENTS_PER_PATH > observation.num_measurements
     if observation.num_values > FEW_VALUES:
         return crowded
-    return crowded | (_weakest_snr(observation, estimate) < CLEAR_SNR)
+    return crowded | (weakest_snr(observation, estimate) < CLEAR_SNR)
 
 
 def is_beyond_doubt(observation: Observation, estimate: Estimate) -> Tensor:
@@ -155,7 +155,7 @@ def checked(
         )
         odds, truth = flat.scale.new_zeros(predicted.shape[:2]), together(folds.truth)
         # A cluster would leave paths that trail off into the noise, so clear ones speak for themselves.
-        clearness = series.split(_weakest_snr(flat, estimate)).amin(1).clamp_max(CLEAR_SNR) / MARGINAL_SNR
+        clearness = series.split(weakest_snr(flat, estimate)).amin(1).clamp_max(CLEAR_SNR) / MARGINAL_SNR
         clearness = clearness * (series.split(estimate.num_paths)[:, 0] * VALUES_PER_PATH <= flat.num_values)
         odds[:, 0] = torch.where(has_rest, ODDS_WITH_REST, ODDS_WITHOUT_REST * (1 + clearness**4))
         odds[:, 1], odds[:, -1] = ODDS_NO_PATHS, ODDS_FLOOR
@@ -172,7 +172,7 @@ def checked(
         held_out_share=held_out_share(flat, series.repeated(truth), missed),
     )
     if is_plentiful(flat) and site is None:
-        return replace(estimate, predicted_nmse=nmse_of_full_array(flat, estimate, missed))
+        return replace(estimate, predicted_nmse=nmse_of_full_array(series, estimate, missed))
     assert estimate.diffuse_share is not None and estimate.predicted_nmse is not None
     others, position = _without_paths(series, stage, site)
     own = scaled(estimate.h, 1 / safe_divisor(flat.scale))
@@ -192,11 +192,11 @@ def checked(
     size = series.pooled(energy(h.detach(), 2))
     # As far as the stage without paths is believed, paths that left no rest miss half of what sets the two apart.
     hidden = energy((own - others[0]).detach(), 2) / safe_divisor(2 * size) * weights[:, 1] * series.repeated(~has_rest)
-    estimate = replace(estimate, predicted_nmse=(estimate.predicted_nmse + hidden).clamp_max(1))
+    doubted = replace(estimate, predicted_nmse=(estimate.predicted_nmse + hidden).clamp_max(1))
     return replace(
         estimate,
         h=scaled(h, flat.scale),
-        predicted_nmse=nmse_of_blend(flat, estimate, size, passed_noise(flat, h), missed, weights),
+        predicted_nmse=nmse_of_blend(flat, doubted, size, passed_noise(series, h), missed, weights),
         diffuse_share=1 - weights[:, 0] * (1 - estimate.diffuse_share),
         **changes,
     )

@@ -5,7 +5,9 @@ from torch import Tensor
 
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
-from nf_torch.tensors import power, safe_divisor, scaled
+from nf_torch.fitting.residuals import tapered_taps
+from nf_torch.fitting.series import Series
+from nf_torch.tensors import energy, power, safe_divisor, scaled
 
 # A fold lacks a quarter of the measurements, so a good estimate has only about this share of the fold's error.
 FOLD_PESSIMISM = 0.6
@@ -24,23 +26,29 @@ def held_out_share(observation: Observation, truth: Tensor, missed: Tensor) -> T
 
 
 @torch.no_grad()
-def passed_noise(observation: Observation, h: Tensor) -> Tensor:
-    """[trials]: σ² times the mean gain from y to Φ `h` along the principal components of y over the subcarriers.
+def passed_noise(series: Series, h: Tensor) -> Tensor:
+    """[trials × snapshots]: σ² times the mean gain from y to Φ `h`, on y's principal components or delay-Doppler cells.
 
-    That is the error of a Wiener filter on each measured value, if directions tell nothing.
+    That is the error of a Wiener filter over the subcarriers on each measured value, if directions tell nothing.
     """
+    observation = series.flat
     assert observation.noise is not None
     left, values, right = torch.linalg.svd(observation.y, full_matrices=False)
-    kept = (left.mH @ observation.operator.measure(h) * right.conj()).sum(2).real
-    return observation.noise * (kept / safe_divisor(values)).clamp(0, 1).mean(1)
+    fitted = observation.operator.measure(h)
+    by_component = (left.mH @ fitted * right.conj()).sum(2).real / safe_divisor(values)
+    taps = (series.split(tapered_taps(observation, each, 1)) for each in (observation.y, fitted))
+    given, kept = (torch.fft.fft(each, dim=1).flatten(1, 2) for each in taps)
+    by_cell = series.repeated((kept * given.conj()).sum(2).real / safe_divisor(energy(given)))
+    return observation.noise * torch.minimum(by_component.clamp(0, 1).mean(1), by_cell.clamp(0, 1).mean(1))
 
 
-def nmse_of_full_array(observation: Observation, estimate: Estimate, missed: Tensor) -> Tensor:
+def nmse_of_full_array(series: Series, estimate: Estimate, missed: Tensor) -> Tensor:
     """[trials]: `predicted_nmse`, raised towards `passed_noise` as far as held-out rows were `missed`."""
+    observation = series.flat
     assert observation.noise is not None and estimate.predicted_nmse is not None
     signal = safe_divisor((observation.mean_power.detach() - observation.noise).clamp_min(0))
     unpredicted = ((missed.mean(1) - observation.noise) / signal).clamp(0, 1)
-    passed = passed_noise(observation, scaled(estimate.h, 1 / safe_divisor(observation.scale)))
+    passed = passed_noise(series, scaled(estimate.h, 1 / safe_divisor(observation.scale)))
     return torch.maximum(estimate.predicted_nmse, (unpredicted**2 * passed / signal).clamp_max(1))
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent.assessment import assessed
+from nf_torch.estimators.coherent.averaging import averaged
 from nf_torch.estimators.coherent.blind_spots import warn_of_blind_mask
 from nf_torch.estimators.coherent.check import checked, is_due, is_plentiful, unchecked, with_share_beyond
 from nf_torch.estimators.coherent.finder import PathFinder
@@ -217,6 +218,10 @@ class CoherentDLOMP(Unfoldable):
             return estimate
         has_rest = torch.zeros_like(observation.scale, dtype=torch.bool).index_fill(0, diffuse, True)
         due = is_due(observation, estimate, has_rest) | (self.site_prior is not None)
+        if is_plentiful(observation) and self.site_prior is None:
+            estimate = averaged(
+                Series.single(observation), estimate, has_rest, observation.scale > 0, self.diffuse_stage
+            )
         trials = where_true(due & (observation.scale > 0))
         if len(trials) == 0:
             return estimate

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.coherent.assessment import assessed
+from nf_torch.estimators.coherent.assessment import UNFOUND_ENERGY, assessed, faint_paths
+from nf_torch.estimators.coherent.averaging import averaged
 from nf_torch.estimators.coherent.check import checked, is_beyond_doubt, is_doubtful, unchecked
 from nf_torch.estimators.coherent.reliability import error_variance
 from nf_torch.estimators.coherent.search.base import most_inverse_distance
@@ -25,8 +26,6 @@ from nf_torch.unfolding.unrolled import Unrolled
 
 # Of a path's error on one snapshot, the share that comes from its place and delay. The gain has the rest.
 PLACE_SHARE = 0.6
-# In noise variances, over all snapshots: the energy below which a path is faint, and what stays unfound beside it.
-FAINT_PATH, UNFOUND_ENERGY = 100.0, 30.0
 
 
 def _leaves_rest(observation: Observation, fit: Fit) -> Tensor:
@@ -70,6 +69,8 @@ class OverSnapshots:
         due = diffuse & (series.flat.sparsity > 1) & ~series.split(is_beyond_doubt(series.flat, each)).all(1)
         due |= series.split(is_doubtful(series.flat, each)).any(1)
         due = (due | (self.site is not None)) & (series.scale > 0) & (series.flat.num_measurements > 1)
+        if self.held_out and self.stage is not None:
+            each = averaged(series, each, diffuse, ~due, self.stage)
         if self.held_out and self.stage is not None and len(trials := where_true(due)):
             members = series.index(trials).flatten()
             each = each.put(
@@ -155,8 +156,7 @@ def _assessed(series: Series, fit: Fit) -> tuple[Estimate, Tensor]:
 def _unfound_share(series: Series, fit: Fit, level: Tensor) -> Tensor:
     """[trials]: the channel's share in paths below the threshold. A rich channel has some for each faint one found."""
     snr = series.split(fit.path_energy / safe_divisor(level)[:, None]).sum(1)
-    faint = (1 / (1 + (snr / FAINT_PATH).clamp_max(1e3) ** 4)).sum(1)
-    return UNFOUND_ENERGY * faint / safe_divisor(snr.sum(1))
+    return UNFOUND_ENERGY * faint_paths(snr) / safe_divisor(snr.sum(1))
 
 
 def _with_rest(series: Series, first: Estimate, stage: Unrolled) -> Estimate:

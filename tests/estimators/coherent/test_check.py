@@ -5,11 +5,11 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from helpers import SMALL, clean_arrays, placed, score, simulate
 
 import nf_torch as nf
 from nf_torch.errors import InputWarning
 from nf_torch.estimators.coherent import ambiguity, module
-from tests.helpers import SMALL, clean_arrays, placed, score, simulate
 
 LINE = nf.System(num_antennas=64, num_subcarriers=8, bandwidth=20e6, distance_range=(1.0, 10.0))
 HALF = nf.RandomSelection(LINE, 32)
@@ -131,3 +131,16 @@ def test_a_full_array_is_checked_only_if_its_pilots_have_no_directions():
     assert estimator(front_end.observe(h, 20, 1)).held_out_share.isnan().all()
     with pytest.warns(InputWarning, match="calibration"):
         assert estimator(front_end.observe(h * PHASES, 20, 1)).held_out_share.isfinite().all()
+
+
+@pytest.mark.parametrize("times", [None, (0, 1e-3)], ids=["one snapshot", "two"])
+@torch.no_grad()
+def test_on_a_full_array_the_mean_beats_the_paths_and_the_stage_alone(times):
+    system = nf.System.panel(4, 4, num_subcarriers=96, bandwidth=10e6, distance_range=(10, 100), snapshot_times=times)
+    h = nf.Clustered(los_probability=0).draw(system, 8, 1, stream="validation").h
+    pilots = nf.FullArray(system).observe(h, -5, 1)
+    mean, *others = (
+        nf.nmse_db(nf.CoherentDLOMP(system, **options)(pilots).h, h)
+        for options in ({}, {"held_out": False}, {"held_out": False, "max_paths": 0})
+    )
+    assert mean < min(others) - 0.1

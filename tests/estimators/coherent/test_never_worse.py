@@ -13,6 +13,7 @@ BAND = {"num_subcarriers": 8, "bandwidth": 20e6, "distance_range": (1.0, 10.0)}
 SYSTEMS = {
     "line": nf.System(num_antennas=64, **BAND),
     "one tone": nf.System(num_antennas=64, num_subcarriers=1, distance_range=(1.0, 10.0)),
+    "wide": nf.System(num_antennas=64, **BAND | {"num_subcarriers": 24}),
     "panel": nf.System.panel(8, 8, **BAND),
     "ring": nf.System.ring(48, **BAND),
 }
@@ -76,6 +77,7 @@ def scores(mode, h, pilots):
 @example("full", "line", "white", 0, "classical", 0)
 @example("full", "ring", "clustered", 30, "classical", 3)  # Two antennas lie in a deep fade.
 @example("selection", "panel", "clustered", 0, "classical", 3)  # The rest hides in the noise.
+@example("hybrid", "wide", "white", 30, "classical", 3)  # It looks like noise ahead of the combiner.
 @example("sector", "panel", "ideal", 30, "classical", 0)
 @example("every second beam", "line", "clustered", 20, "unfolded", 0)
 def test_no_set_up_loses_to_least_squares_or_hopes_for_too_much(front_end, array, kind, snr_db, mode, seed):

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from helpers import SMALL, simulate
 
 import nf_torch as nf
 from nf_torch.estimators.coherent import surroundings
@@ -15,7 +16,6 @@ from nf_torch.evaluation.speed import TensorCalls
 from nf_torch.tensors import add_last, phasor, take_last
 from nf_torch.unfolding.denoisers import taps
 from nf_torch.unfolding.denoisers.subspace_gains import COMPONENTS, principal_axes, strongest_components
-from tests.helpers import SMALL, simulate
 
 LONG = nf.System(num_antennas=2050, num_subcarriers=4, distance_range=(30, 500))
 
