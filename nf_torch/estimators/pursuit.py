@@ -17,7 +17,7 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.stage import Needs
-from nf_torch.tensors import Batch, energy, faster_without_gradients, safe_divisor, scaled, where_true
+from nf_torch.tensors import Batch, energy, faster_without_gradients, scaled, where_true
 from nf_torch.unfolding.base import Estimator
 
 PathCount = int | Literal["auto"]
@@ -200,7 +200,7 @@ def to_estimate(observation: Observation, fit: Fit, **per_path: Tensor) -> Estim
     estimate = Estimate(
         h=support.channel(observation.system, gain),
         cos_angle=support.cos_angle,
-        distance=torch.where(support.inverse_distance > 0, 1 / safe_divisor(support.inverse_distance), torch.inf),
+        distance=support.distance,
         gain=gain,
         num_paths=torch.full_like(fit.cost, support.num_paths, dtype=torch.long),
         noise_variance=fit.given_or_residual_level(observation).double() * observation.scale.double().square(),

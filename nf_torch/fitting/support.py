@@ -13,6 +13,9 @@ from nf_torch.physics.steering import path_differences
 from nf_torch.physics.system import System
 from nf_torch.tensors import Batch, phasor
 
+# In 1/m. A smaller 1/r counts as 0, as the gradient of r would overflow.
+LEAST_INVERSE_DISTANCE = 1e-8
+
 
 @dataclass(frozen=True)
 class Support(Batch):
@@ -37,6 +40,12 @@ class Support(Batch):
     @property
     def num_paths(self) -> int:
         return self.direction.shape[1]
+
+    @property
+    def distance(self) -> Tensor:
+        """[trials, paths], in metres; infinite in the far field."""
+        far = self.inverse_distance <= LEAST_INVERSE_DISTANCE
+        return (1 / self.inverse_distance.masked_fill(far, 1)).masked_fill(far, torch.inf)
 
     @property
     def cos_angle(self) -> Tensor:

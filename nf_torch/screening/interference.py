@@ -20,8 +20,8 @@ RIDGE = 0.2
 # What is foreign to a subcarrier must have this normal score as noise, and this share of a subcarrier's mean energy.
 # The score is high, as the usual level is itself read off a few subcarriers. The quick test takes a lower one.
 LEAST_SCORE, QUICK_SCORE, LEAST_SHARE = 9.0, 4.0, 0.05
-# It must also have this share of that subcarrier's own energy: faded ones explain little of a strong one's squint.
-OWN_SHARE = 0.12
+# It must also have this share of that subcarrier's energy above the mean: faded ones explain little of its squint.
+OWN_SHARE = 0.1
 # The usual foreign energy is read at this quantile, which has this normal score.
 USUAL_QUANTILE, USUAL_SCORE = 0.9, 1.28
 ROUNDS = 3
@@ -70,7 +70,8 @@ def _foreign(y: Tensor, probes: int, score: float, rounds: int) -> tuple[Tensor,
     count = live.sum(1, keepdim=True)
     found = (ranks < count // 4) & (count >= FEWEST_SUBCARRIERS)
     margin = noise_peak(y.shape[2], score) / noise_peak(y.shape[2], USUAL_SCORE)
-    least = torch.maximum(OWN_SHARE * levels, LEAST_SHARE * levels.sum(1, keepdim=True) / count.clamp_min(1))
+    mean = levels.sum(1, keepdim=True) / count.clamp_min(1)
+    least = torch.maximum(OWN_SHARE * (levels - mean), LEAST_SHARE * mean) * score / LEAST_SCORE
     # Beam squint makes the band's edges foreign too, but less with each subcarrier that is trusted again.
     for _ in range(rounds):
         trusted = live & ~found

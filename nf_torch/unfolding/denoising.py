@@ -59,7 +59,7 @@ class ArrayDenoiser(nn.Module):
 
 
 @constant
-def _probe(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
+def random_probe(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Random phases. All trials and calls share them, so an estimate is repeatable and independent of its batch."""
     turns = torch.rand(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     return phasor(2 * torch.pi * turns).to(device, dtype)
@@ -71,7 +71,7 @@ def probed_divergence(denoiser: Denoiser, noisy: Tensor, variance: Tensor, clean
         size = power(noisy).mean((1, 2), keepdim=True).sqrt()
         step = safe_divisor(torch.maximum(PROBE_SHARE * variance.sqrt(), LEAST_PROBE * size))
         # Turning the probe with the input keeps the estimate independent of a common phase.
-        probe = _probe(noisy.shape[1:], noisy.dtype, noisy.device)
+        probe = random_probe(noisy.shape[1:], noisy.dtype, noisy.device)
         probe = probe * safe_divisor((noisy * probe.conj()).sum((1, 2), keepdim=True).sgn())
     change = denoiser(noisy + step * probe, variance) - clean
     return (probe.conj() * change).real.mean((1, 2), keepdim=True) / step
@@ -195,7 +195,12 @@ class Denoise:
 
     def _at_unit_power(self, noisy: Tensor, variance: Tensor) -> Tensor:
         given, level = self._inputs(noisy, variance)
-        clean: Any = self.denoiser(given, level)
+        try:
+            clean: Any = self.denoiser(given, level)
+        except (RuntimeError, ValueError) as error:
+            if self._series is not None:
+                error.add_note("With snapshots, a denoiser gets noisy as [trials, snapshots, subcarriers, antennas].")
+            raise
         if not isinstance(clean, Tensor) or clean.shape != given.shape or not clean.is_complex():
             got = f"{clean.dtype} {list(clean.shape)}" if isinstance(clean, Tensor) else f"a {type(clean).__name__}"
             raise InputError(f"The denoiser returned {got}; return a complex tensor {list(given.shape)}, as it got.")

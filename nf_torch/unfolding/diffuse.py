@@ -47,6 +47,8 @@ class DiffuseStage(Unrolled):
     It needs only the pilots and a first estimate, so it can follow any estimator.
     """
 
+    leaves_only_noise = True
+
     def __init__(self, system: System, learned: bool, num_layers: int = 4, width: int = 24) -> None:
         check_count("diffuse_layers", num_layers, limit=MOST_LAYERS)
         check_count("diffuse_width", width, limit=1024)

@@ -72,6 +72,18 @@ class Problem:
         rest = rest + self.wiener_of_white_residual(self.residual(rest))
         return rest, torch.maximum(error, blindness * (self.observation.sparsity - 1) * energy(seen.detach(), 2))
 
+    def with_leftover(self, rest: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        """`rest` and its `error` energy, with what a weak denoiser has left in the signal beyond the noise."""
+        residual = self.residual(rest)
+        variance = self.unexplained_variance(residual)
+        if not variance.any():
+            return rest, error
+        recovered = (self.row_energy * variance * self.weights(variance)).sum(
+            2, keepdim=True
+        ) / self.system.num_antennas
+        left = self.total((variance * (1 - recovered)).detach())
+        return rest + self.wiener_of_white_residual(residual), torch.maximum(error, left)
+
     def zeros(self) -> Tensor:
         """x = 0."""
         return self.signal.new_zeros(*self.signal.shape[:2], self.system.num_antennas)

@@ -72,15 +72,16 @@ class Unrolled(Estimator):
     Args:
         denoiser: D, any module `denoiser(noisy, variance)` that returns the clean channel. `noisy` is complex,
             [trials, subcarriers, antennas], with the pilots scaled to unit power, and `variance` is [trials, 1, 1];
-            with snapshots, both have that axis too. If
-            it has a method `divergence(noisy, variance)`, that gives the mean of ∂D/∂q for each trial; otherwise a
-            second pass with a random probe estimates it.
+            with snapshots, both have that axis too. If it has a method `divergence(noisy, variance)`, that gives the
+            mean of ∂D/∂q for each trial; otherwise a second pass with a random probe estimates it.
         iteration: "ista", "amp" or "oamp"; or a module `iteration(problem, x, state, denoise)` that returns the next x
             and state, of which each layer gets a copy.
         shared: Whether all layers share the denoiser's weights. Steps always belong to one layer.
     """
 
     needs = Needs(all_measurements=False)
+    # Whether it is known to explain all of its signal beyond the noise. A user's network may be untrained.
+    leaves_only_noise = False
 
     def __init__(
         self,
@@ -158,6 +159,7 @@ class Unrolled(Estimator):
         h = scaled(first.h, 1 / safe_divisor(observation.scale))
         problem = Problem.of(observation, observation.y - observation.operator.measure(h))
         rest, error = self.rest(problem, assess=first.predicted_nmse is not None)
+        rest, error = (rest, error) if self.leaves_only_noise else problem.with_leftover(rest, error)
         total, noise = energy(h + rest, 2), problem.noise.flatten().double() * observation.scale.double() ** 2
         changes: dict[str, Any] = {"h": scaled(h + rest, observation.scale)}
         if first.noise_variance is not None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from helpers import placed
 
 import nf_torch as nf
 from nf_torch.screening.interference import interfered_subcarriers
@@ -42,3 +43,17 @@ def test_a_run_says_how_much_of_the_truth_it_passes_over(evaluate, tmp_path):
     assert row["unscored_share"] == pytest.approx(share, rel=1e-3) and row["nmse_db"] < -20
     assert row["whole_nmse_db"] == pytest.approx(10 * np.log10(share), abs=0.5)
     assert f"{100 * share:.3g}% of its energy" in " ".join(run.results["notes"])
+
+
+def test_an_interferer_beside_the_users_direction_is_found():
+    # At 0.4 of a beam away, most of the interferer lies in the direction of the user.
+    h, other = (placed(SYSTEM, [0.3 + shift / 64], [40.0], torch.complex64) for shift in (0, 0.8))
+    y = nf.FullArray(SYSTEM).observe(h / h.abs().mean(), 15, 1).y.clone()
+    y[:, 8:12] += 0.7 * other[:, 8:12].sgn() * torch.tensor([1, -1, 1j, -1j])[:, None]
+    assert interfered_subcarriers(y, SYSTEM)[0].nonzero()[:, 0].tolist() == [8, 9, 10, 11]
+
+
+def test_the_reported_interferer(shared):
+    data = nf.load_data(shared / "reports" / "interferer_narrow_weak.npz", check_fit=False)
+    with pytest.warns(ScreeningWarning, match="in 8 of 8 trials"):
+        assert nf.nmse_db(nf.CoherentDLOMP(data.system)(data.pilots()).h, data.channels()) < -40.3

@@ -224,3 +224,16 @@ def test_a_large_array_takes_fewer_steps():
         return _size_and_steps(SiteData(system, None, None, None, nf.FullArray(system), 0, 0), 600)[1]
 
     assert steps(LINE) == 600 and steps(nf.System.panel(16, 32, num_subcarriers=16)) < 150
+
+
+def test_a_prior_does_not_hurt_a_fully_measured_uncalibrated_array():
+    class Uncalibrated(ChannelModel):
+        def draw(self, *arguments, **options):
+            return Channels(nf.Clustered().draw(*arguments, **options).h * phases, None)
+
+    system = nf.System(num_antennas=32, num_subcarriers=16, distance_range=(1.0, 10.0))
+    phases = torch.exp(2j * torch.pi * torch.rand(32, generator=torch.Generator().manual_seed(0)))
+    settings = SiteSettings(trials=200, steps=0, validation_snr_db=[10])
+    estimator, h = learn_site(Source(system, Uncalibrated(), None, 1), settings), Uncalibrated().draw(system, 8, 1).h
+    pilots = nf.FullArray(system).observe(h, 20, 1)
+    assert nmse(estimator, h, pilots) < nmse(nf.load_checkpoint("dlomp_coherent_unfolded", system), h, pilots) + 0.3

@@ -306,3 +306,30 @@ def test_bad_input_gets_a_short_error(call, message):
     with pytest.raises(nf.InputError, match=message) as error:
         call()
     assert len(str(error.value)) < 200 and "\n" not in str(error.value)
+
+
+@pytest.mark.filterwarnings("ignore::nf_torch.InputWarning")
+@pytest.mark.parametrize("times", [None, (0, 1e-3)], ids=["one snapshot", "two"])
+@torch.no_grad()
+def test_a_weak_network_as_the_diffuse_stage_is_no_worse_than_the_pilots(times):
+    system = nf.System(64, num_subcarriers=24, bandwidth=20e6, distance_range=(1, 10), snapshot_times=times)
+    h = nf.Clustered(los_probability=0).draw(system, 2, 0).h
+    weak = nf.Unrolled(system, lambda noisy, variance: noisy / 2, num_layers=2)
+    estimate = nf.CoherentDLOMP(system, diffuse=weak)(nf.FullArray(system).observe(h, 30, 0))
+    assert nf.nmse_db(estimate.h, h) < -29.7
+    assert abs(10 * estimate.predicted_nmse.mean().log10() - nf.nmse_db(estimate.h, h)) < 2
+
+
+def test_a_diffuse_network_gets_zero_gradients_if_no_trial_has_a_rest():
+    network = nf.Unrolled(SMALL, nf.CNN(SMALL))
+    h = nf.Scenario(1).draw(SMALL, 2, 0).h
+    estimate = nf.CoherentDLOMP(SMALL, diffuse=network)(nf.FullArray(SMALL).observe(h, 20, 0))
+    nf.nmse(estimate.h, h).mean().backward()
+    assert all(not each.grad.any() for each in network.parameters() if each.requires_grad)
+
+
+def test_a_denoiser_that_fails_on_snapshots_is_told_of_their_axis():
+    system = nf.System(16, num_subcarriers=4, snapshot_times=(0, 1e-3))
+    network = nf.Unrolled(system, lambda noisy, variance: noisy.permute(0, 1, 2))
+    with pytest.raises(RuntimeError, match="trials, snapshots, subcarriers, antennas"):
+        network(nf.FullArray(system).observe(nf.Scenario(1).draw(system, 1, 0).h, 10, 0))

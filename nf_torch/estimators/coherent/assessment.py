@@ -152,13 +152,14 @@ def assessed(observation: Observation, fit: Fit, thresholds: Tensor, diffuse: Te
     kept = shrunk(observation, fit if gaps is None else gaps.faded(fit), thresholds)
     deviations = covariance.diagonal(dim1=2, dim2=3).abs().sqrt()
     predicted = torch.where(diffuse | (total > 0), error / safe_divisor(total + error), 1)
-    by_distance = deviations[..., fit.support.direction.shape[2]] / safe_divisor(inverse_distance) ** 2
+    distance = fit.support.distance
+    by_distance = deviations[..., fit.support.direction.shape[2]] * distance.nan_to_num(posinf=0).square()
     estimate = to_estimate(
         observation,
         kept,
         delay=_delays(observation, fit),
         cos_angle_std=deviations[..., 0],
-        distance_std=torch.where(inverse_distance > 0, by_distance, torch.inf),
+        distance_std=torch.where(distance.isfinite(), by_distance, torch.inf),
         visibility=fit.support.gains.visibility(inverse_distance, observation.system.num_antennas),
         **_direction_errors(observation, fit, covariance),
     )

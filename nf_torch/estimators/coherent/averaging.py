@@ -13,6 +13,7 @@ from nf_torch.estimators.coherent.check import weakest_snr
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.series import Series
 from nf_torch.tensors import energy, safe_divisor, scaled, where_true
+from nf_torch.unfolding.problem import Problem
 from nf_torch.unfolding.unrolled import Unrolled
 
 # The share of the expected error that the paths' unknowns must cause for a second run of the stage to pay.
@@ -45,6 +46,8 @@ def averaged(series: Series, estimate: Estimate, has_rest: Tensor, free: Tensor,
     part, own, error = estimate[members], own[members], error[members]
     assert part.predicted_nmse is not None
     other, other_error = stage.over_series(series, series.flat.y)
+    if not stage.leaves_only_noise:
+        other, other_error = Problem.of(series.flat, series.flat.y).with_leftover(other, other_error)
     other_error = series.pooled(other_error).detach()
     weight = error / safe_divisor(error + other_error)
     h = own + scaled(other - own, weight)

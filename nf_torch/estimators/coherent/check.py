@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from nf_torch.estimators.coherent.checked_errors import held_out_share, nmse_of_blend, nmse_of_full_array, passed_noise
+from nf_torch.estimators.coherent.stein import stein_step
 from nf_torch.fitting.blindness import unseen_part
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.held_out import FOLDS, Folds, blend_weights, is_predictive
@@ -129,6 +130,20 @@ def _without_paths(series: Series, stage: Unrolled, site: SitePrior | None) -> t
     return [*candidates, *([] if h is None else [h]), floor], position
 
 
+def _with_better_rows(series: Series, h: Tensor, general: Tensor, stage: Unrolled, site: SitePrior) -> Tensor:
+    """The site's `h`, moved towards the stage's `general` one on the measured rows as far as that denoises them better.
+
+    On an uncalibrated array only the site's prior predicts held-out antennas, however poor it is.
+    """
+
+    def change_for(other: Series) -> Tensor:
+        candidates = _without_paths(other, stage, site)[0]
+        return candidates[0] - candidates[-2]
+
+    change = general - h
+    return h + scaled(change - unseen_part(series.flat.operator, change), stein_step(series, h, change, change_for))
+
+
 def checked(
     series: Series, estimate: Estimate, has_rest: Tensor, refit: Refit, stage: Unrolled, site: SitePrior | None
 ) -> Estimate:
@@ -175,6 +190,8 @@ def checked(
         return replace(estimate, predicted_nmse=nmse_of_full_array(series, estimate, missed))
     assert estimate.diffuse_share is not None and estimate.predicted_nmse is not None
     others, position = _without_paths(series, stage, site)
+    if site is not None:
+        others[-2] = _with_better_rows(series, others[-2], others[0], stage, site)
     own = scaled(estimate.h, 1 / safe_divisor(flat.scale))
     candidates = zip([own, *others], weights.T, strict=True)
     h = torch.stack([scaled(candidate, weight) for candidate, weight in candidates]).sum(0)

@@ -163,6 +163,9 @@ class CoherentDLOMP(Unfoldable):
     def forward(self, pilots: Pilots) -> Estimate:
         estimate = super().forward(pilots)
         warn_of_misfit(pilots, estimate)
+        weights = [each for part in self.users_parts().values() for each in part.parameters() if each.requires_grad]
+        if weights and torch.is_grad_enabled():  # If no trial has a rest, backward() must still work, and give zeros.
+            estimate = replace(estimate, h=estimate.h + sum(each.flatten()[:0].sum().real for each in weights))
         return estimate
 
     def estimate(self, pilots: Pilots) -> Estimate:

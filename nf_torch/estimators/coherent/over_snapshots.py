@@ -21,6 +21,7 @@ from nf_torch.fitting.residuals import holds_channel, noise_behind, structure_sc
 from nf_torch.fitting.series import Series
 from nf_torch.fitting.support import Support
 from nf_torch.tensors import energy, power, safe_divisor, scaled, where_true
+from nf_torch.unfolding.problem import Problem
 from nf_torch.unfolding.site.prior import SitePrior
 from nf_torch.unfolding.unrolled import Unrolled
 
@@ -163,6 +164,8 @@ def _with_rest(series: Series, first: Estimate, stage: Unrolled) -> Estimate:
     assert first.predicted_nmse is not None and first.num_paths is not None
     residual = series.flat.y - series.flat.operator.measure(first.h)
     rest, error = stage.over_series(series, residual)
+    if not stage.leaves_only_noise:
+        rest, error = Problem.of(series.flat, residual).with_leftover(rest, error)
     noise, array = series.pooled(noise_behind(series.flat, residual)), series.flat.system.array
     # The paths have taken noise out of the residual, which the stage cannot see: one variance for each complex unknown.
     unknowns = first.num_paths * (array.polarisations + (array.dimensions + 2) / (2 * series.num_snapshots))

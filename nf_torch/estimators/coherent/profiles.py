@@ -25,9 +25,6 @@ from nf_torch.tensors import Batch, constant, energy, phasor, power, safe_diviso
 SPREADING_PENALTY = 4.0
 # The number of beams on which the noise around a path is read.
 NOISE_BEAMS = 25
-# A profile is tried if its expected drop in cost is CHANCE_FACTOR times what an edge explains in quadrature, or else
-# EXCESS_SHARE of the residual's excess energy. Others mostly fit a diffuse rest, which a later stage does faster.
-CHANCE_FACTOR, EXCESS_SHARE = 8.0, 0.15
 
 
 @dataclass(frozen=True)
@@ -39,7 +36,6 @@ class Misfit(Batch):
         spreading: r / rₙ.
         amplitude: The profile so far, in the scale of the residual.
         slope: The real part of the residual along the path.
-        quadrature: Its imaginary part, which no profile can cause.
         weights: The antennas' shares of the path's measured energy, if it were flat.
         level: The variance of the noise and the diffuse power around the path.
     """
@@ -48,7 +44,6 @@ class Misfit(Batch):
     spreading: Tensor
     amplitude: Tensor
     slope: Tensor
-    quadrature: Tensor
     weights: Tensor
     level: Tensor
 
@@ -69,28 +64,23 @@ class Misfit(Batch):
             spreading=1 / (1 + support.inverse_distance[..., None] * difference).clamp_min(0.05),
             amplitude=gain.abs() * fit.gain.shape[2] ** 0.5 * support.gains.visibility(measured, system.num_antennas),
             slope=along.real,
-            quadrature=along.imag,
             weights=powers * (measured / safe_divisor(powers.sum(-1)))[..., None],
             level=torch.maximum(local, fit.detection_level(observation)[:, None]),
         )
         return parts.map(lambda values: values.flatten(0, 1))
 
-    def expected_cost_drop(self, axes: Sequence[Axis]) -> tuple[Tensor, Tensor]:
-        """[count]: the drop in cost that one more edge, or spreading, would bring beyond its penalty.
-
-        Also returns the most that an edge explains of the `quadrature`, which is what diffuse power gives by chance.
-        """
-        weights, weighted = self.weights.repeat(2, 1), (self.weights * self.amplitude).repeat(2, 1)
-        stacked, drops = torch.stack([torch.cat([self.slope, self.quadrature]), weights, weighted]), []
+    def expected_cost_drop(self, axes: Sequence[Axis]) -> Tensor:
+        """[count]: the drop in cost that one more edge, or spreading, would bring beyond its penalty."""
+        stacked, drops = torch.stack([self.slope, self.weights, self.weights * self.amplitude]), []
         for axis in axes:
             slope, weights, weighted = axis.summed(stacked)
             drops.append(best_edge(axis, slope, weights, (weighted / safe_divisor(weights))[:, None])[1])
-        edge, by_chance = torch.stack(drops).amax(0).chunk(2)
+        edge = torch.stack(drops).amax(0)
         change = self.amplitude * (self.spreading - 1)
         norm = safe_divisor((self.weights * self.amplitude.square()).sum(1, keepdim=True))
         change = change - self.amplitude * (self.weights * self.amplitude * change).sum(1, keepdim=True) / norm
         spreading = (change * (2 * self.slope - self.weights * change)).sum(1) - SPREADING_PENALTY * self.level
-        return torch.maximum(edge - 0.7 * EDGE_PENALTY * self.level, spreading), by_chance
+        return torch.maximum(edge - 0.7 * EDGE_PENALTY * self.level, spreading)
 
 
 @constant
@@ -138,9 +128,7 @@ def with_profiles(observation: Observation, fit: Fit, least_drop: Tensor | float
     if support.num_paths == 0 or not isinstance(gains, CoherentGains):
         return observation.trials[:0], support[:0]
     misfit, axes = Misfit.of(observation, fit), _axes(observation.system.array, fit.cost.dtype, fit.cost.device)
-    expected_cost_drop, by_chance = (each.view(len(observation), -1) for each in misfit.expected_cost_drop(axes))
-    needed = torch.minimum(CHANCE_FACTOR * by_chance, EXCESS_SHARE * fit.excess(observation)[:, None])
-    expected_cost_drop = expected_cost_drop.masked_fill(expected_cost_drop < needed, 0)
+    expected_cost_drop = misfit.expected_cost_drop(axes).view(len(observation), -1)
     trials = where_true((expected_cost_drop.amax(1) > least_drop) & (expected_cost_drop.amax(1) > 0))
     if len(trials) == 0:
         return trials, support[:0]
