@@ -109,6 +109,8 @@ def domain(reading: Reading, options: Options) -> Iterator[Reading]:
     stored, front_end = reading.stored, reading.stored.front_end
     if stored.y.shape[1] < 4 or not _is_sparse_over_subcarriers(stored.y):
         return
+    if options.listing == PRESETS["deepmimo"].listing:  # It has no taps, and its preset refuses data.domain.
+        return
     y = torch.fft.fft(stored.y, dim=1, norm="ortho")
     if options.listing == PRESETS["sionna"].listing and not options.fft_order:  # Its taps lie about the carrier.
         y = torch.fft.fftshift(y, 1)

@@ -275,3 +275,10 @@ def test_the_default_number_of_measurements_fits_the_array(kind):
     assert [kind(nf.System(num_antennas=count)).num_measurements for count in (9, 64, 128)] == [4, 32, 128]
     with pytest.raises(nf.InputError, match="more than the 64 antennas"):
         kind(nf.System(num_antennas=64), 128)
+
+
+def test_deepmimos_list_of_paths_is_not_told_to_set_a_domain(shared):
+    band = {"carrier_frequency": 7e9, "bandwidth": 100e6}
+    with pytest.warns(nf.InputWarning) as caught:
+        nf.load_data(shared / "reports" / "deepmimo_time.npy", preset="deepmimo", system=band)
+    assert not any("add data.domain" in str(each.message) for each in caught)
