@@ -43,9 +43,11 @@ def on_series(
     system = replace(system, delay_window=grid.delay_window or system.delay_window)
     missing, dead, scattered = _missing(pilots, screening)
     pilots = pilots.with_y(pilots.y.masked_fill(missing[..., None] | dead[:, :, None] | scattered, 0))
-    patterns, kinds = torch.cat([missing.all(2), missing.all(1)], 1).unique(dim=0, return_inverse=True)
+    # A measurement that is dead on some snapshots makes Φ change, which must not change the method for other trials.
+    passing = (dead != dead[:, :1]).flatten(1).any(1, keepdim=True)
+    patterns, kinds = torch.cat([missing.all(2), missing.all(1), passing], 1).unique(dim=0, return_inverse=True)
     parts, members = [], []
-    for kind, pattern in enumerate(patterns.cpu().numpy()):
+    for kind, pattern in enumerate(patterns[:, :-1].cpu().numpy()):
         # A trial without any pilots is estimated as one of zeros.
         snapshots, kept = (np.flatnonzero(~each | each.all()) for each in np.split(pattern, [missing.shape[1]]))
         size = batch_size(_part_of(system, snapshots, kept), pilots.y.dtype, memory_budget_mb)

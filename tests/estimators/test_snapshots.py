@@ -150,3 +150,11 @@ def test_the_joint_networks_start_at_the_classical_answer_and_get_gradients(chan
         gradients = [each.grad for each in network.parameters() if each.grad is not None]
         assert all(each.isfinite().all() for each in gradients)
         assert any(each.any() for each in gradients) == (name != "blend" or not changing), name
+
+
+@torch.no_grad()
+def test_an_antenna_that_is_dead_on_one_snapshot_changes_no_other_trial():
+    pilots, estimator = drawn(TIMES, trials=2, front_end=nf.FullArray(TIMES))[1], nf.CoherentDLOMP(TIMES, max_paths=1)
+    y = pilots.y.clone()
+    y[0, 2, :, 7] = 0
+    assert nf.nmse_db(estimator(pilots.with_y(y)).h[1:], estimator(pilots).h[1:]) < -60
