@@ -4,6 +4,7 @@ A channel reaches the array from the same few directions on every subcarrier, ho
 that the other subcarriers lack.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +23,8 @@ RIDGE = 0.2
 LEAST_SCORE, QUICK_SCORE, LEAST_SHARE = 9.0, 4.0, 0.05
 # It must also have this share of that subcarrier's energy above the mean: faded ones explain little of its squint.
 OWN_SHARE = 0.1
+# Near the band's edges, a rich channel is foreign too. In this share at each end, this share of all its energy counts.
+EDGE, EDGE_SHARE = 1 / 6, 0.12
 # The usual foreign energy is read at this quantile, which has this normal score.
 USUAL_QUANTILE, USUAL_SCORE = 0.9, 1.28
 ROUNDS = 3
@@ -52,16 +55,19 @@ def interfered_subcarriers(y: Tensor, system: System) -> Tensor:
     found = torch.zeros(y.shape[:2], dtype=torch.bool, device=y.device)
     if y.shape[1] < FEWEST_SUBCARRIERS or y.shape[2] < FEWEST_MEASUREMENTS or delay_cells(system) > MOST_CELLS:
         return found
-    if len(trials := where_true(_foreign(y, QUICK_PROBES, QUICK_SCORE, 1)[0].any(1))):
+    places = (system.offsets - system.offsets.min()) / np.ptp(system.offsets)
+    edges = torch.tensor(np.abs(places - 0.5) > 0.5 - EDGE, device=y.device)
+    if len(trials := where_true(_foreign(y, edges, QUICK_PROBES, QUICK_SCORE, 1)[0].any(1))):
         loudness = safe_divisor(energy((y := normalised(y[trials])[0]).mT))
         # A few noisy measurements would make the usual level erratic.
         typical = loudness.quantile(0.75, dim=1, keepdim=True)
-        marked, settled = _foreign(y * (typical / loudness).clamp_max(1).sqrt()[:, None], PROBES, LEAST_SCORE, ROUNDS)
+        y = y * (typical / loudness).clamp_max(1).sqrt()[:, None]
+        marked, settled = _foreign(y, edges, PROBES, LEAST_SCORE, ROUNDS)
         found[trials] = marked & settled
     return found
 
 
-def _foreign(y: Tensor, probes: int, score: float, rounds: int) -> tuple[Tensor, Tensor]:
+def _foreign(y: Tensor, edges: Tensor, probes: int, score: float, rounds: int) -> tuple[Tensor, Tensor]:
     """[trials, subcarriers] that the others do not span, and [trials, 1] whether the last round kept them all."""
     y = normalised(y @ _mixer(y.shape[2], probes, y.dtype, y.device) if y.shape[2] > probes else y)[0]
     levels = energy(y)
@@ -72,6 +78,7 @@ def _foreign(y: Tensor, probes: int, score: float, rounds: int) -> tuple[Tensor,
     margin = noise_peak(y.shape[2], score) / noise_peak(y.shape[2], USUAL_SCORE)
     mean = levels.sum(1, keepdim=True) / count.clamp_min(1)
     least = torch.maximum(OWN_SHARE * (levels - mean), LEAST_SHARE * mean) * score / LEAST_SCORE
+    least = torch.where(edges, torch.maximum(EDGE_SHARE * levels, LEAST_SHARE * mean), least)
     # Beam squint makes the band's edges foreign too, but less with each subcarrier that is trusted again.
     for _ in range(rounds):
         trusted = live & ~found

@@ -57,3 +57,10 @@ def test_the_reported_interferer(shared):
     data = nf.load_data(shared / "reports" / "interferer_narrow_weak.npz", check_fit=False)
     with pytest.warns(ScreeningWarning, match="in 8 of 8 trials"):
         assert nf.nmse_db(nf.CoherentDLOMP(data.system)(data.pilots()).h, data.channels()) < -40.3
+
+
+def test_the_band_edges_of_an_urban_channel_are_no_interferer():
+    pytest.importorskip("sionna.phy")
+    system = replace(SYSTEM, bandwidth=25e6)
+    h = nf.TR38901("umi", los=False).draw(system, 10, 0, stream="validation").h
+    assert not interfered_subcarriers(nf.FullArray(system).observe(h, 40, 1).y, system).any()
