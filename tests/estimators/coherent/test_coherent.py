@@ -140,7 +140,7 @@ def test_the_peers_channels(shared, name, limit):
     assert nf.nmse_db(nf.CoherentDLOMP(data.system)(data.pilots()).h, data.channels()) < limit
 
 
-@pytest.mark.parametrize(("front_end", "limit"), [(nf.RandomSelection, -30), (nf.TwoSubarrays, -19)])
+@pytest.mark.parametrize(("front_end", "limit"), [(nf.RandomSelection, -30), (nf.TwoSubarrays, -21.5)])
 def test_the_ray_traced_street(shared, front_end, limit):
     data = nf.load_data(shared / "street_canyon.npz")
     estimate = nf.CoherentDLOMP(data.system)(front_end(data.system).observe(data.channels(), 10))
