@@ -17,9 +17,15 @@ CROWD = 3
 # CROWD_BEAMS levels cap the latter: if only noise is left, as with ground and wall reflections, the paths are real.
 CLUSTER_BEAMS = 30
 CROWD_BEAMS = 500
-# A path whose weaker side has this range of the other's energy reaches only a few antennas there. They fix its phase,
-# but not the turns that it makes across the gap, which are wrong with this chance.
-GLIMPSE, GLIMPSE_DOUBT = (0.01, 0.2), 0.5
+# A path may reach under GLIMPSE_REACH of one side's antennas, with over GLIMPSE_ENERGY of the other side's energy. They
+# fix its phase, but not the turns that it makes across the gap, which are wrong with the chance GLIMPSE_DOUBT.
+GLIMPSE_REACH, GLIMPSE_ENERGY, GLIMPSE_DOUBT = 0.2, 0.01, 0.5
+
+
+def _reach(atoms: Tensor) -> Tensor:
+    """(Σ p)² / (P Σ p²) for the power p of `atoms` [..., P]: the share of the measurements that hold it. 1 if none."""
+    squares = energy(atoms.square())
+    return torch.where(squares > 0, energy(atoms).square() / safe_divisor(squares) / atoms.shape[-1], 1)
 
 
 @dataclass(frozen=True)
@@ -61,8 +67,9 @@ class Gaps:
         weaker = strength * (sides.amin(0) / safe_divisor(sides.mean(0))).clamp_min(0.03)
         wide = mask.to(level).mean(1, keepdim=True) > WIDE_GAP
         doubt = wide * (diffuse[:, None] | crowded) / (1 + (weaker / rivals).square())
-        balance = sides.amin(0) / safe_divisor(sides.amax(0))
-        doubt = torch.maximum(doubt, GLIMPSE_DOUBT * wide * ((balance > GLIMPSE[0]) & (balance < GLIMPSE[1])))
+        reach = torch.stack([_reach(side) for side in fit.central_atoms.chunk(2, -1)]).amin(0)
+        glimpsed = (reach < GLIMPSE_REACH) & (sides.amin(0) > GLIMPSE_ENERGY * sides.amax(0))
+        doubt = torch.maximum(doubt, GLIMPSE_DOUBT * wide * glimpsed)
         # An edge could lie anywhere in the gap, which gives v the variance (v - low) (high - v).
         variance = (profile - low) * (high - profile) + (doubt * (2 - doubt))[..., None] * profile.square()
         return cls(mask, doubt, (energy(fit.gain) * (variance * inside).sum(2)).sum(1))
