@@ -1,5 +1,6 @@
 """Draws the plots of a run from its saved results alone."""
 
+from itertools import pairwise
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -62,7 +63,10 @@ def draw_plots(results: Results, folder: Path) -> list[str]:
         wanted = ["explained" if name == "nmse_db" else name for name in wanted]
     for name in wanted:
         with mpl.rc_context(RC):
-            figure, rows = SPECIAL[name](results) if name in SPECIAL else metric_plot(results, name)
+            # A link is always judged against the SNR.
+            swept_link = results.config.get("task") == "link" and results.config["sweep"]["key"]
+            plot = panels if swept_link else metric_plot
+            figure, rows = SPECIAL[name](results) if name in SPECIAL else plot(results, name)
             if not rows:
                 empty.append(name)
                 continue
@@ -91,14 +95,14 @@ def metric_plot(results: Results, metric: str) -> tuple[Figure, list[Row]]:
     return figure, rows
 
 
-def nmse_panels(results: Results) -> tuple[Figure, list[Row]]:
-    """The NMSE against the SNR, with a panel for each swept value."""
-    key, (_, rows) = results.config["sweep"]["key"], metric_plot(results, "nmse_db")
+def panels(results: Results, metric: str = "nmse_db") -> tuple[Figure, list[Row]]:
+    """`metric` against the SNR, with a panel for each swept value."""
+    key, (_, rows) = results.config["sweep"]["key"], metric_plot(results, metric)
     values = list(dict.fromkeys(label(row.get(key)) for row in rows))
     figure = new_figure(3.4 * max(len(values), 1) + 2.4, 3.6)
     for place, value in enumerate(values, 1):
         axes = figure.add_subplot(1, len(values), place)
-        _lines(axes, [row for row in rows if label(row.get(key)) == value], "snr_db", "nmse_db", split_snrs=False)
+        _lines(axes, [row for row in rows if label(row.get(key)) == value], "snr_db", metric, split_snrs=False)
         axes.set_title(as_text(PANEL_TITLES.get(value, f"{key} = {value}") if key else ""))
     lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
     if lines:
@@ -106,7 +110,7 @@ def nmse_panels(results: Results) -> tuple[Figure, list[Row]]:
     return figure, rows
 
 
-SPECIAL = {**MAPS, "nmse_panels": nmse_panels}
+SPECIAL = {**MAPS, "nmse_panels": panels}
 
 
 def _lines(axes: Axes, rows: list[Row], key: str, metric: str, split_snrs: bool) -> None:
@@ -128,11 +132,12 @@ def _lines(axes: Axes, rows: list[Row], key: str, metric: str, split_snrs: bool)
             low, high = ([row[f"{metric}_{end}"] for row in line] for end in ("low", "high"))
             axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
     axes.set(xlabel=x_label, ylabel=y_label, yscale=scale if series else "linear")
-    values = sorted({row[key] * factor for row in rows}) if numeric else []
+    values = sorted({row[key] * factor for line in series.values() for row in line}) if numeric else []
     if 0 < len(values) <= 11 and values[0] > 0 and values[-1] >= 16 * values[0]:
         axes.set_xscale("log")
         axes.minorticks_off()
-    if 0 < len(values) <= 11:
+    closest = min((high - low for low, high in pairwise(values)), default=0)
+    if 0 < len(values) <= 11 and (axes.get_xscale() == "log" or 12 * closest >= values[-1] - values[0]):
         axes.set_xticks(values, [f"{value:g}".replace("-", "−") for value in values])
 
 

@@ -1,11 +1,13 @@
 """The link task, and its fast parts against Sionna's own."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
 import yaml
 
+from nf_torch.evaluation import plots
 from nf_torch.evaluation.link import snr_at_target, target_notes, wilson_interval
 from nf_torch.interop.sionna_grid import effective, pilot_grid
 from nf_torch.interop.sionna_lmmse import JointLMMSE, SequentialLMMSE
@@ -94,3 +96,16 @@ def test_the_summaries_of_block_errors():
     assert snr_at_target(rows) == pytest.approx(1) and snr_at_target(rows[1:]) is None
     assert target_notes([row | {"estimator": "ls"} for row in rows], None) == ["10% block errors: ls 1.0 dB."]
     assert wilson_interval(0.1, 100) == pytest.approx((0.0552, 0.1744), abs=1e-4)
+
+
+def test_a_swept_link_is_plotted_against_the_snr(monkeypatch, tmp_path):
+    rows = [
+        {"estimator": "ls", "link.speed": speed, "snr_db": snr_db, "nmse_db": -snr_db, "bler": bler}
+        for speed in (0, 30)
+        for snr_db, bler in ((-10, 0.5), (-8, 0.1), (30, 0.0))
+    ]
+    config = {"task": "link", "sweep": {"key": "link.speed"}, "plots": ["bler"], "title": None}
+    figures = []
+    monkeypatch.setattr(plots, "save_figure", lambda figure, *_: figures.append(figure))
+    assert plots.draw_plots(SimpleNamespace(config=config, rows=rows, bounds=[], samples=[]), tmp_path) == []
+    assert [(axes.get_xlabel(), list(axes.get_xticks())) for axes in figures[0].axes] == [("SNR (dB)", [-10, -8])] * 2
