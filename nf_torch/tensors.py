@@ -301,6 +301,13 @@ def constant(build: Callable[P, R]) -> Callable[P, R]:
     return functools.lru_cache(maxsize=16)(outside_inference_mode)  # type: ignore[return-value]
 
 
+@constant
+def random_phases(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Unit phasors. All trials and calls share them, so an estimate is repeatable and independent of its batch."""
+    turns = torch.rand(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return phasor(2 * torch.pi * turns).to(device, dtype)
+
+
 def same_values(first: Sequence[Any], second: Sequence[Any]) -> bool:
     """Whether two lists of tensors and plain values are equal. Tensors must agree in type and device too."""
 

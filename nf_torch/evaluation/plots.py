@@ -65,7 +65,7 @@ def draw_plots(results: Results, folder: Path) -> list[str]:
         with mpl.rc_context(RC):
             # A link is always judged against the SNR.
             swept_link = results.config.get("task") == "link" and results.config["sweep"]["key"]
-            plot = panels if swept_link else metric_plot
+            plot = nmse_panels if swept_link else metric_plot
             figure, rows = SPECIAL[name](results) if name in SPECIAL else plot(results, name)
             if not rows:
                 empty.append(name)
@@ -95,7 +95,7 @@ def metric_plot(results: Results, metric: str) -> tuple[Figure, list[Row]]:
     return figure, rows
 
 
-def panels(results: Results, metric: str = "nmse_db") -> tuple[Figure, list[Row]]:
+def nmse_panels(results: Results, metric: str = "nmse_db") -> tuple[Figure, list[Row]]:
     """`metric` against the SNR, with a panel for each swept value."""
     key, (_, rows) = results.config["sweep"]["key"], metric_plot(results, metric)
     values = list(dict.fromkeys(label(row.get(key)) for row in rows))
@@ -110,7 +110,7 @@ def panels(results: Results, metric: str = "nmse_db") -> tuple[Figure, list[Row]
     return figure, rows
 
 
-SPECIAL = {**MAPS, "nmse_panels": panels}
+SPECIAL = {**MAPS, "nmse_panels": nmse_panels}
 
 
 def _lines(axes: Axes, rows: list[Row], key: str, metric: str, split_snrs: bool) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 from nf_torch.fitting.delays import delay_cells
 from nf_torch.fitting.statistics import noise_peak
 from nf_torch.physics.system import System
-from nf_torch.tensors import constant, energy, normalised, phasor, safe_divisor, where_true
+from nf_torch.tensors import energy, normalised, random_phases, safe_divisor, where_true
 
 FEWEST_SUBCARRIERS, FEWEST_MEASUREMENTS = 16, 8
 # The measurements are mixed down to these numbers: for the quick test of all trials, and for the trials that fail it.
@@ -30,13 +30,6 @@ USUAL_QUANTILE, USUAL_SCORE = 0.9, 1.28
 ROUNDS = 3
 # With more `delay_cells`, beam squint turns a path into another direction from one end of the band to the other.
 MOST_CELLS = 0.5
-
-
-@constant
-def _mixer(width: int, probes: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """[width, probes] of random phases, which favour no direction and no beam."""
-    turns = torch.rand(width, probes, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float64)
-    return phasor(2 * torch.pi * turns).to(device, dtype)
 
 
 def _regression(y: Tensor, trusted: Tensor) -> tuple[Tensor, Tensor]:
@@ -69,7 +62,9 @@ def interfered_subcarriers(y: Tensor, system: System) -> Tensor:
 
 def _foreign(y: Tensor, edges: Tensor, probes: int, score: float, rounds: int) -> tuple[Tensor, Tensor]:
     """[trials, subcarriers] that the others do not span, and [trials, 1] whether the last round kept them all."""
-    y = normalised(y @ _mixer(y.shape[2], probes, y.dtype, y.device) if y.shape[2] > probes else y)[0]
+    if y.shape[2] > probes:  # Random phases favour no direction and no beam.
+        y = y @ random_phases((y.shape[2], probes), y.dtype, y.device)
+    y = normalised(y)[0]
     levels = energy(y)
     live = levels > 0
     ranks = _regression(y, live)[1].argsort(dim=1, descending=True).argsort(dim=1)

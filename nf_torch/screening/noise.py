@@ -36,7 +36,7 @@ PATH_BEAM_SHARE = 0.25
 # Noise below this share of the pilots' power may be rounding, which follows the signal.
 ROUNDING = 1e-9
 # Pilots are white if Z has this share of their power. At CHANNEL_SNR times the given noise variance, that is a channel.
-WHITE_SHARE, CHANNEL_SNR = 0.6, 1.5
+WHITE_RESIDUAL, CHANNEL_SNR = 0.6, 1.5
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ def learn_noise(pilots: Pilots, ignored: Tensor | None = None) -> list[Weighting
     if pilots.noise_variance is not None:
         given = (pilots.noise_variance / safe_divisor(scale).double().square())[trials]
         left, whole = (power(each).mean(1).median(1).values for each in (z, y))
-        noisy = where_true((left < WHITE_SHARE * whole) | (whole < CHANNEL_SNR * given) | (given == 0))
+        noisy = where_true((left < WHITE_RESIDUAL * whole) | (whole < CHANNEL_SNR * given) | (given == 0))
         if len(noisy) == 0:
             return []
         trials, y, z, operator = trials[noisy], y[noisy], z[noisy], operator[noisy]

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from nf_torch.errors import InputError
 from nf_torch.physics.system import System
-from nf_torch.tensors import constant, phasor, power, safe_divisor
+from nf_torch.tensors import power, random_phases, safe_divisor
 from nf_torch.unfolding.problem import Problem, SeriesProblem
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
@@ -58,20 +58,13 @@ class ArrayDenoiser(nn.Module):
         return Denoised(self(noisy, variance))
 
 
-@constant
-def random_probe(shape: torch.Size, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Random phases. All trials and calls share them, so an estimate is repeatable and independent of its batch."""
-    turns = torch.rand(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    return phasor(2 * torch.pi * turns).to(device, dtype)
-
-
 def probed_divergence(denoiser: Denoiser, noisy: Tensor, variance: Tensor, clean: Tensor) -> Tensor:
     """α = Re bᴴ (D(q + ε b) - D(q)) / (ε n) for a random probe b (Ramani, Blu and Unser, 2008): [batch, 1, 1]."""
     with torch.no_grad():
         size = power(noisy).mean((1, 2), keepdim=True).sqrt()
         step = safe_divisor(torch.maximum(PROBE_SHARE * variance.sqrt(), LEAST_PROBE * size))
         # Turning the probe with the input keeps the estimate independent of a common phase.
-        probe = random_probe(noisy.shape[1:], noisy.dtype, noisy.device)
+        probe = random_phases(noisy.shape[1:], noisy.dtype, noisy.device)
         probe = probe * safe_divisor((noisy * probe.conj()).sum((1, 2), keepdim=True).sgn())
     change = denoiser(noisy + step * probe, variance) - clean
     return (probe.conj() * change).real.mean((1, 2), keepdim=True) / step

@@ -78,9 +78,8 @@ class Problem:
         variance = self.unexplained_variance(residual)
         if not variance.any():
             return rest, error
-        recovered = (self.row_energy * variance * self.weights(variance)).sum(
-            2, keepdim=True
-        ) / self.system.num_antennas
+        gains = self.row_energy * variance * self.weights(variance)
+        recovered = gains.sum(2, keepdim=True) / self.system.num_antennas
         left = self.total((variance * (1 - recovered)).detach())
         return rest + self.wiener_of_white_residual(residual), torch.maximum(error, left)
 

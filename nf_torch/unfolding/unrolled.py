@@ -154,6 +154,11 @@ class Unrolled(Estimator):
         alone = series.num_snapshots == 1 and self.portable
         return self.solve(Problem.of(series.flat, signal) if alone else SeriesProblem.over(series, signal), assess=True)
 
+    def rest_over_series(self, series: Series, signal: Tensor) -> tuple[Tensor, Tensor]:
+        """`over_series` as a diffuse stage, which may leave nothing but noise in `signal`."""
+        rest, error = self.over_series(series, signal)
+        return (rest, error) if self.leaves_only_noise else Problem.of(series.flat, signal).with_leftover(rest, error)
+
     def behind(self, observation: Observation, first: Estimate) -> Estimate:
         """`first` plus this estimate of what it left in the pilots."""
         h = scaled(first.h, 1 / safe_divisor(observation.scale))

@@ -9,11 +9,10 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from nf_torch.estimators.coherent.check import weakest_snr
+from nf_torch.estimators.coherent.check import noise_of, weakest_snr
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.series import Series
 from nf_torch.tensors import energy, safe_divisor, scaled, where_true
-from nf_torch.unfolding.problem import Problem
 from nf_torch.unfolding.unrolled import Unrolled
 
 # The share of the expected error that the paths' unknowns must cause for a second run of the stage to pay.
@@ -28,7 +27,6 @@ def averaged(series: Series, estimate: Estimate, has_rest: Tensor, free: Tensor,
     `has_rest` [trials] marks the estimates with a diffuse rest, and `free` those that no check will blend.
     """
     assert estimate.predicted_nmse is not None and estimate.num_paths is not None
-    assert estimate.noise_variance is not None
     flat, array = series.flat, series.flat.system.array
     if flat.sparsity > 1:
         return estimate
@@ -37,7 +35,7 @@ def averaged(series: Series, estimate: Estimate, has_rest: Tensor, free: Tensor,
         return estimate
     own = scaled(estimate.h, 1 / safe_divisor(flat.scale))
     error = series.pooled(estimate.predicted_nmse * energy(own, 2)).detach()
-    noise = estimate.noise_variance / safe_divisor(flat.scale).double().square() * flat.energy_factor
+    noise = noise_of(flat, estimate) * flat.energy_factor
     unknowns = estimate.num_paths * (array.polarisations + (array.dimensions + 2) / 2)
     trials = where_true(eligible & series.split(unknowns * noise > PATH_ERROR_SHARE * error)[:, 0])
     if len(trials) == 0:
@@ -45,9 +43,7 @@ def averaged(series: Series, estimate: Estimate, has_rest: Tensor, free: Tensor,
     members, series = series.index(trials).flatten(), series[trials]
     part, own, error = estimate[members], own[members], error[members]
     assert part.predicted_nmse is not None
-    other, other_error = stage.over_series(series, series.flat.y)
-    if not stage.leaves_only_noise:
-        other, other_error = Problem.of(series.flat, series.flat.y).with_leftover(other, other_error)
+    other, other_error = stage.rest_over_series(series, series.flat.y)
     other_error = series.pooled(other_error).detach()
     weight = error / safe_divisor(error + other_error)
     h = own + scaled(other - own, weight)

@@ -42,7 +42,7 @@ Refit = Callable[[Series], tuple[Tensor, Tensor]]
 """Estimates other pilots as the checked estimate was made. It gives the channel of the paths alone, and the whole."""
 
 
-def _noise(observation: Observation, estimate: Estimate) -> Tensor:
+def noise_of(observation: Observation, estimate: Estimate) -> Tensor:
     """[trials]: the estimate's noise variance, in the scale of `observation.y`."""
     assert estimate.noise_variance is not None
     return (estimate.noise_variance.detach() / safe_divisor(observation.scale).double().square()).to(observation.scale)
@@ -59,7 +59,7 @@ def weakest_snr(observation: Observation, estimate: Estimate) -> Tensor:
     gains = scaled(estimate.gain.detach(), 1 / safe_divisor(observation.scale))
     strength = energy(gains) * (observation.system.num_antennas / observation.energy_factor)[:, None]
     weakest = F.pad(strength.where(strength > 0, torch.inf), (0, 1), value=torch.inf).amin(1).nan_to_num(0, 0)
-    return weakest / safe_divisor(_noise(observation, estimate))
+    return weakest / safe_divisor(noise_of(observation, estimate))
 
 
 def is_doubtful(observation: Observation, estimate: Estimate) -> Tensor:
@@ -153,7 +153,7 @@ def checked(
     estimates with a diffuse rest, and `stage` estimates a channel without paths.
     """
     assert estimate.num_paths is not None
-    flat = replace(series.flat, noise=_noise(series.flat, estimate))
+    flat = replace(series.flat, noise=noise_of(series.flat, estimate))
     series, folds = (
         replace(series, flat=flat),
         Folds.of(flat, 1 if series.num_snapshots > 1 or is_plentiful(flat) else FOLDS),

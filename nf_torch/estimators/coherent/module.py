@@ -220,7 +220,7 @@ class CoherentDLOMP(Unfoldable):
         if not (self.held_out and self.diffuse) or observation.num_measurements < 2:
             return estimate
         has_rest = torch.zeros_like(observation.scale, dtype=torch.bool).index_fill(0, diffuse, True)
-        due = is_due(observation, estimate, has_rest) | (self.site_prior is not None)
+        due = is_due(observation, estimate, has_rest) if self.site_prior is None else torch.ones_like(has_rest)
         if is_plentiful(observation) and self.site_prior is None:
             estimate = averaged(
                 Series.single(observation), estimate, has_rest, observation.scale > 0, self.diffuse_stage

@@ -21,7 +21,6 @@ from nf_torch.fitting.residuals import holds_channel, noise_behind, structure_sc
 from nf_torch.fitting.series import Series
 from nf_torch.fitting.support import Support
 from nf_torch.tensors import energy, power, safe_divisor, scaled, where_true
-from nf_torch.unfolding.problem import Problem
 from nf_torch.unfolding.site.prior import SitePrior
 from nf_torch.unfolding.unrolled import Unrolled
 
@@ -72,11 +71,10 @@ class OverSnapshots:
         due = (due | (self.site is not None)) & (series.scale > 0) & (series.flat.num_measurements > 1)
         if self.held_out and self.stage is not None:
             each = averaged(series, each, diffuse, ~due, self.stage)
-        if self.held_out and self.stage is not None and len(trials := where_true(due)):
-            members = series.index(trials).flatten()
-            each = each.put(
-                members, checked(series[trials], each[members], diffuse[trials], self._refit, self.stage, self.site)
-            )
+            if len(trials := where_true(due)):
+                members = series.index(trials).flatten()
+                part = checked(series[trials], each[members], diffuse[trials], self._refit, self.stage, self.site)
+                each = each.put(members, part)
         assert each.gain is not None and each.noise_variance is not None and each.predicted_nmse is not None
         scale, pooled = series.scale.double(), {}
         for name in ("explained", "predicted_nmse", "diffuse_share"):
@@ -163,9 +161,7 @@ def _unfound_share(series: Series, fit: Fit, level: Tensor) -> Tensor:
 def _with_rest(series: Series, first: Estimate, stage: Unrolled) -> Estimate:
     assert first.predicted_nmse is not None and first.num_paths is not None
     residual = series.flat.y - series.flat.operator.measure(first.h)
-    rest, error = stage.over_series(series, residual)
-    if not stage.leaves_only_noise:
-        rest, error = Problem.of(series.flat, residual).with_leftover(rest, error)
+    rest, error = stage.rest_over_series(series, residual)
     noise, array = series.pooled(noise_behind(series.flat, residual)), series.flat.system.array
     # The paths have taken noise out of the residual, which the stage cannot see: one variance for each complex unknown.
     unknowns = first.num_paths * (array.polarisations + (array.dimensions + 2) / (2 * series.num_snapshots))

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.fitting.series import Series
-from nf_torch.tensors import energy, safe_divisor, scaled
-from nf_torch.unfolding.denoising import random_probe
+from nf_torch.tensors import energy, random_phases, safe_divisor, scaled
 
 # The probe's amplitude over the noise's. It is large, so that an estimator's jumps average out.
 PROBE_SHARE = 0.3
@@ -23,7 +22,7 @@ def stein_step(series: Series, h: Tensor, change: Tensor, change_for: Callable[[
     flat = series.flat
     assert flat.noise is not None
     step = safe_divisor(PROBE_SHARE * flat.noise.sqrt())
-    probe = random_probe(series.split(flat.y).shape[1:], flat.y.dtype, flat.y.device).repeat(len(series), 1, 1)
+    probe = random_phases(series.split(flat.y).shape[1:], flat.y.dtype, flat.y.device).repeat(len(series), 1, 1)
     seen = flat.operator.measure(change)
     moved = change_for(replace(series, flat=replace(flat, y=flat.y + scaled(probe, step))))
     slope = scaled(flat.operator.measure(moved) - seen, flat.noise / step)
