@@ -14,6 +14,8 @@ import torch
 
 import nf_torch as nf
 import nf_torch.theory as theory
+from nf_torch.screening.missing import with_missing_cells
+from nf_torch.screening.symbols import per_user
 
 HERE = Path(__file__).parent
 MODULES = {"nf_torch": nf, "nf_torch.theory": theory}
@@ -22,6 +24,8 @@ SYSTEM = nf.System(**SIZES)
 PANEL_SIZES = {"num_subcarriers": 8, "distance_range": (0.5, 3.0)}
 PANEL = nf.System.panel(8, 8, **PANEL_SIZES)
 DUAL_PANEL = nf.System.panel(4, 8, polarisations=2, **PANEL_SIZES)
+MOVING = nf.System(**SIZES, snapshot_times=(0, 0, 2e-3, 2e-3, 4e-3, 4e-3), snapshot_port=(0, 1) * 3)
+WIDE = nf.System(**SIZES | {"num_subcarriers": 24}, bandwidth=40e6)
 DOUBLE = torch.complex128
 ARRAY_ERRORS = {"gain_error": 0.1, "phase_error": 0.3}
 DISPERSIVE_ERRORS = ARRAY_ERRORS | {"timing_error": 1e-9, "response_error": 0.1}
@@ -81,9 +85,9 @@ def contents(path):
 
     data = nf.load_data(path)
     pilots = data.pilots()
-    identity = torch.eye(data.system.num_antennas, dtype=torch.complex64).repeat(len(data), 1, 1)
+    identity = torch.eye(data.system.num_antennas, dtype=torch.complex64).repeat(len(pilots.flat()), 1, 1)
     system = ("num_antennas", "carrier_frequency", "spacing", "beam_squint", "distance_range")
-    system += ("antenna_positions", "array_normal", "antenna_polarisation")
+    system += ("antenna_positions", "array_normal", "antenna_polarisation", "snapshot_times", "snapshot_port")
     covariance = pilots.noise_covariance
     return plain(
         {
@@ -91,7 +95,7 @@ def contents(path):
             "h": digest(data.channels()),
             "y": digest(pilots.y),
             "second_y": digest(data.pilots(1, 2).y),
-            "front_end": digest(pilots.front_end.measure(identity)),
+            "front_end": digest(pilots.flat().front_end.measure(identity)),
             "noise_variance": pilots.noise_variance.tolist(),
             "noise_covariance": None if covariance is None else covariance.real[..., :2, :4].round(decimals=7).tolist(),
             "position": data.position.double().round(decimals=4).tolist(),
@@ -159,6 +163,26 @@ def _unfolded(release, num_paths):
     return nf.load_checkpoint(release / "dlomp_unfolded.ckpt", SYSTEM, num_paths)
 
 
+def network(release, name):
+    """An `Unrolled` network with the weights that the release shipped."""
+    denoiser, settings = {
+        "lista": (nf.SoftThreshold(SYSTEM, "polar"), {"iteration": "ista", "num_layers": 8, "shared": False}),
+        "ldamp": (nf.CNN(SYSTEM), {"iteration": "amp", "shared": False}),
+        "oamp_net": (nf.CNN(SYSTEM), {}),
+    }[name]
+    return nf.load_checkpoint(release / f"{name}.ckpt", into=nf.Unrolled(SYSTEM, denoiser, **settings))
+
+
+def _received(combs):
+    """Two users' channels, and the pilots that arrive if they send on their own `combs`, or else on cyclic shifts."""
+    h = nf.Scenario(2).draw(WIDE, 8, 3).h
+    index, user = torch.arange(24), torch.arange(2)[:, None, None]
+    symbols = torch.exp(-1j * torch.pi * index**2 / 24) * (index % 2 == user if combs else (-1) ** (user * index))
+    sent = (symbols[:, 0, :, None] * h.unflatten(0, (4, 2))).sum(1)
+    pilots = nf.FullArray(WIDE).observe(sent, 20, 3)
+    return h, nf.Pilots(pilots.y, pilots.front_end, pilots.noise_variance, pilot_symbols=symbols)
+
+
 # Each takes a release's folder, and must always give the same numbers.
 FIXED = {
     "system": lambda _: _system(),
@@ -194,6 +218,13 @@ FIXED = {
     "genie_ls_dual_panel": lambda _: _estimate(nf.GenieLS(DUAL_PANEL), front_end=nf.RandomSelection),
     "pomp_coloured": lambda _: _estimate(nf.PolarOMP(SYSTEM, 2), front_end=nf.Hybrid, noise_at="antennas"),
     "lmmse": lambda _: _estimate(nf.LMMSE(SYSTEM, 64).fit(nf.Scenario(2)), front_end=nf.RandomSelection),
+    "draw_snapshots": lambda _: {"h": nf.Scenario(2, speed=2.0).draw(MOVING, 2, 5).h},
+    "draw_clustered_snapshots": lambda _: {"h": nf.Clustered(speed=2.0).draw(MOVING, 2, 5).h},
+    "ls_snapshots": lambda _: _estimate(nf.LeastSquares(MOVING), front_end=nf.RandomSelection, speed=2.0),
+    "dlomp_snapshots": lambda _: _estimate(nf.DLOMP(MOVING, 2), speed=2.0),
+    "lista": lambda release: _estimate(network(release, "lista"), front_end=nf.RandomSelection),
+    "oamp_net": lambda release: _estimate(network(release, "oamp_net"), front_end=nf.Hybrid),
+    "observe_per_user": lambda _: _tensors(per_user(_received(combs=True)[1])),
 }
 
 
@@ -271,3 +302,45 @@ def diffuse_answer(name, release):
     estimator, front_end = DIFFUSE[name](release)
     h = nf.Clustered().draw(estimator.system, 32, 3).h
     return float(10 * nf.nmse(estimator(front_end(estimator.system, 32).observe(h, 15, 3)).h, h).log10().mean())
+
+
+def _scored(estimator, scenario, front_end=nf.RandomSelection, trials=16):
+    h = scenario.draw(estimator.system, trials, 3).h
+    return estimator(front_end(estimator.system, 32).observe(h, 15, 3)).h, h
+
+
+def _shipped(release, system):
+    return nf.load_checkpoint(release / "dlomp_coherent_unfolded.ckpt", system)
+
+
+def _users(estimator):
+    h, pilots = _received(combs=False)
+    return estimator(per_user(pilots)).h, h
+
+
+def _masked(estimator):
+    h = nf.Scenario(2).draw(WIDE, 16, 3).h
+    missing = torch.rand(24, 64, generator=torch.Generator().manual_seed(3)) < 0.25
+    pilots = nf.FullArray(WIDE).observe(h, 15, 3)
+    return with_missing_cells(pilots.with_y(pilots.y.masked_fill(missing, 9)), missing, estimator).h, h
+
+
+# Each gives an estimate that may improve, and the true channel.
+IMPROVING = {
+    "snapshots_paths": lambda _: _scored(nf.CoherentDLOMP(MOVING), nf.Scenario(2, speed=2.0)),
+    "snapshots_clusters": lambda release: _scored(_shipped(release, MOVING), nf.Clustered(speed=0.5)),
+    "snapshots_network": lambda release: _scored(
+        nf.load_checkpoint(release / "oamp_net.ckpt", into=nf.Unrolled(MOVING, nf.CNN(MOVING))), nf.Clustered(speed=0.5)
+    ),
+    "site": lambda release: _scored(nf.load_checkpoint(release / "site.ckpt"), nf.LaplacianClusters()),
+    "per_user": lambda _: _users(nf.CoherentDLOMP(WIDE)),
+    "per_user_ls": lambda _: _users(nf.LeastSquares(WIDE)),
+    "with_missing_cells": lambda _: _masked(nf.CoherentDLOMP(WIDE)),
+    "with_missing_cells_ls": lambda _: _masked(nf.LeastSquares(WIDE)),
+}
+
+
+@torch.no_grad()
+def improving_answer(name, release):
+    """The mean of the trials' NMSE in dB."""
+    return float(10 * nf.nmse(*IMPROVING[name](release)).log10().mean())

@@ -104,9 +104,13 @@ def test_checkpoints_keep_their_weights(release):
     paths = sorted(release.folder.rglob("*.ckpt"))
     assert paths
     for path in paths:
-        checkpoint, estimator = stored(path), nf.load_checkpoint(path)
-        assert (estimator.kind, estimator.mode) == (checkpoint["kind"], "unfolded")
-        assert {key: getattr(estimator.system, key) for key in checkpoint["system"]} == checkpoint["system"]
+        checkpoint = stored(path)
+        if checkpoint["kind"] == "module":
+            estimator = programs.network(release.folder, path.stem)
+        else:
+            estimator = nf.load_checkpoint(path)
+            assert (estimator.kind, estimator.mode) == (checkpoint["kind"], "unfolded")
+            assert {key: getattr(estimator.system, key) for key in checkpoint["system"]} == checkpoint["system"]
         loaded = estimator.state_dict()
         for key, weight in checkpoint["weights"].items():
             assert torch.equal(loaded[key], weight), f"{key} of {path}"

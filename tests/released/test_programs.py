@@ -139,6 +139,12 @@ def test_the_diffuse_stage_is_no_worse(release, name, record):
     assert programs.diffuse_answer(name, release.folder) <= record + 0.1
 
 
+@pytest.mark.filterwarnings("ignore::nf_torch.InputWarning")
+@pytest.mark.each("answers.improving")
+def test_snapshots_sites_users_and_masks_are_no_worse(release, name, record):
+    assert programs.improving_answer(name, release.folder) <= record + 0.3
+
+
 @pytest.mark.each("configs.commands")
 def test_a_command_takes_every_key(release, name, record, command):
     assert settable(record).items() <= composed(command, name, *overrides(settable(record))).items()

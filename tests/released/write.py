@@ -29,19 +29,21 @@ from nf_torch.cli.train import main as train
 
 ROOT = programs.HERE.parents[1]
 ESTIMATORS = ("DLOMP", "CoherentDLOMP", "PolarOMP", "LeastSquares", "GenieLS", "Refined", "LMMSE", "WithDiffuse")
+ESTIMATORS += ("GMM", "Unrolled", "SionnaEstimator")
 FRONT_ENDS = ("FrontEnd", "FullArray", "Hybrid", "RandomSelection", "TwoSubarrays")
 # As docs/contributing.md lists them.
 METHODS = (
     *(f"{name}.draw" for name in ("Scenario", "Clustered", "PartlyVisible", "TR38901")),
     *(f"System.{shape}" for shape in ("panel", "modular", "ring")),
     "LMMSE.fit",
+    "GMM.fit",
     "Pilots.whitened",
     "DataSet.channels",
     "DataSet.pilots",
     *(f"{name}.{method}" for name in FRONT_ENDS for method in ("observe", "measure", "back_project")),
     *(f"{name}.forward" for name in ESTIMATORS),
 )
-TRAINING_EXPERIMENTS = ("calibration", "short", "smoke")
+TRAINING_EXPERIMENTS = ("calibration", "short", "site", "smoke")
 
 SMALL = [*overrides({f"system.{key}": value for key, value in programs.SIZES.items()}), "front_end.num_measurements=32"]
 PANEL = [
@@ -49,6 +51,7 @@ PANEL = [
     *overrides({f"system.{key}": value for key, value in (programs.PANEL_SIZES | {"rows": 4, "columns": 8}).items()}),
     "front_end.num_measurements=16",
 ]
+SNAPSHOTS = overrides({f"system.{key}": getattr(programs.MOVING, key) for key in ("snapshot_times", "snapshot_port")})
 DATA = {
     "data.mat": ["front_end=two_subarrays", *SMALL],
     "data.npz": ["front_end=hybrid", "front_end.per_trial=false", *SMALL],
@@ -56,7 +59,17 @@ DATA = {
     "panel.npz": ["front_end=random_selection", *PANEL, "system.polarisations=2"],
     "coloured_panel.mat": ["front_end=hybrid", "front_end.per_trial=false", "noise_at=antennas", *PANEL],
     "coloured_panel.h5": ["front_end=hybrid", "noise_at=antennas", *PANEL],
+    "snapshots.npz": ["front_end=random_selection", *SMALL, *SNAPSHOTS],
+    "snapshots.mat": ["front_end=hybrid", "front_end.per_trial=false", *SMALL, *SNAPSHOTS],
 }
+SITE = [
+    "experiment=site",
+    "scenario=laplacian",
+    *SMALL[:-1],
+    "system.num_subcarriers=1",
+    "site.trials=400",
+    "site.steps=60",
+]
 FINISHED = ["data.path=data.mat", "num_paths=2", "trials=2", "baselines=[]", "save_estimates=[mat,h5]"]
 STOPPED_EVALUATIONS = {
     "stopped_drawn": [*SMALL, "scenario=multipath", "trials=4", "snr_db=[0,10]"],
@@ -198,6 +211,8 @@ def write_files(release, scratch):
         keys = CALIBRATION | {f"scenario.{key}": value for key, value in errors.items()}
         run(train, "experiment=calibration", *SMALL, *overrides(keys), f"output_dir={scratch / name}")
         shutil.copy(scratch / name / "best.ckpt", f"{name}.ckpt")
+    run(train, *SITE, f"output_dir={scratch / 'site'}")
+    shutil.copy(scratch / "site" / "best.ckpt", "site.ckpt")
     run(evaluate, *FINISHED, "output_dir=finished")
 
     evaluations = {}
@@ -222,6 +237,7 @@ def write_files(release, scratch):
         "fixed": {name: programs.fixed_answer(name, release) for name in programs.FIXED},
         "coherent": {name: programs.coherent_answer(name, release) for name in programs.COHERENT},
         "diffuse": {name: programs.diffuse_answer(name, release) for name in programs.DIFFUSE},
+        "improving": {name: programs.improving_answer(name, release) for name in programs.IMPROVING},
     }
 
 
