@@ -7,6 +7,7 @@ import dataclasses
 import hashlib
 import inspect
 import json
+import re
 from functools import reduce
 from pathlib import Path
 
@@ -32,8 +33,8 @@ DISPERSIVE_ERRORS = ARRAY_ERRORS | {"timing_error": 1e-9, "response_error": 0.1}
 
 
 def plain(value):
-    """`value` as JSON returns it."""
-    return json.loads(json.dumps(value, default=str))
+    """`value` as JSON returns it, and a function without its address."""
+    return json.loads(json.dumps(value, default=lambda each: re.sub(r" at 0x\w+", "", str(each))))
 
 
 def find(name):
@@ -71,7 +72,7 @@ def overrides(values):
             return "{" + ",".join(f"{key}:{text(item)}" for key, item in value.items()) + "}"
         if isinstance(value, list | tuple):
             return f"[{','.join(map(text, value))}]"
-        return f"'{value}'" if isinstance(value, str) else json.dumps(value)
+        return "'" + value.replace("'", "\\'") + "'" if isinstance(value, str) else json.dumps(value)
 
     return [f"{key}={text(value)}" for key, value in values.items()]
 

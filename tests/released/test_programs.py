@@ -163,10 +163,13 @@ def test_every_option_runs_with_every_key(release, evaluate):
         chosen = {"estimator": next(turns["estimator"])}
         needs_subarrays = chosen["estimator"] in ("dlomp", "dlomp_literal", "dlomp_unfolded")
         chosen |= {"front_end": "two_subarrays", "system": "default"} if needs_subarrays else {}
-        chosen |= {"scenario": "los"} if chosen["estimator"] == "genie_ls" else {}
+        chosen["scenario"] = "los" if chosen["estimator"] == "genie_ls" else next(turns["scenario"])
+        has_no_delays = chosen["scenario"] in ("cdl", "laplacian", "preferred_directions")
+        chosen |= {"system": "narrowband"} if has_no_delays else {}
         chosen |= {group: next(turn) for group, turn in turns.items() if group not in chosen}
         keys = {key: value for group, option in chosen.items() for key, value in groups[group][option].items()}
         keys |= {key: value for key, value in TINY.items() if key in keys or "." not in key}
+        keys |= {"system.num_subcarriers": 1} if has_no_delays else {}
         if "system.shape" in keys:
             keys |= {"system.num_antennas": None} | {key: value for key, value in SMALL_SHAPES.items() if key in keys}
         if chosen["scenario"] in ("umi", "uma", "office"):  # The standard has least distances of its own.
