@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch.overrides import TorchFunctionMode
 
 import nf_torch as nf
 
@@ -73,3 +74,15 @@ def on_array(name, paths=1, trials=8, snr_db=20, front_end=None, **options):
     system = ARRAYS[name]
     front_end = front_end or nf.RandomSelection(system, system.num_antennas // 2)
     return system, *simulate(system, paths, trials, snr_db, front_end=front_end, cos_angle_range=(-0.7, 0.7), **options)
+
+
+class LargestTensor(TorchFunctionMode):
+    """Records the memory of the largest tensor that is made within it."""
+
+    megabytes = 0.0
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        result = function(*arguments, **(options or {}))
+        if isinstance(result, torch.Tensor):
+            self.megabytes = max(self.megabytes, result.untyped_storage().nbytes() / 2**20)
+        return result

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from helpers import LargestTensor, clean_arrays
 from slipped_files import BAND, LINE, changed, following, hybrid, opened, paths_alone, recorded, saved
 
 import nf_torch as nf
@@ -180,3 +181,11 @@ def test_other_programs_files(shared):
         path = shared / f"recordings/{name}.npz"
         data, rest = opened(path, **following(opened(path, **options)[1], options))
         assert not rest and nf.nmse_db(paths_alone(data).h, data.channels()) < level, name
+
+
+def test_no_hypothesis_asks_for_a_large_tensor_on_a_long_array(tmp_path):
+    system = nf.System(num_antennas=2560, carrier_frequency=100e9, num_subcarriers=16, distance_range=(20, 300))
+    np.savez(tmp_path / "long.npz", **clean_arrays(system, 6, 2, snr_db=10))
+    with LargestTensor() as largest:
+        nf.load_data(tmp_path / "long.npz")
+    assert 0 < largest.megabytes < 128

@@ -27,6 +27,8 @@ STEP = 0.6
 REACH = (6, 16)
 # The fewest groups that the used antennas are summed in for that grid. Its corners turn the phase 0.5 rad across one.
 FEWEST_GROUPS = 96
+# The most segments whose bearings are crossed in pairs. Each crossing is scored on all segments.
+MOST_CROSSED = 32
 
 
 def _pieces(system: System, values: Tensor) -> Tensor:
@@ -57,10 +59,18 @@ def crossing(observation: Observation, residual: Tensor, combining: Combining, m
     heights = (magnitude(spectra.gather(2, (peak + shift) % bins)) for shift in (-1, 0, 1))
     bearings = (period * (((peak + vertex(*heights))[..., 0] / bins + 0.5) % 1 - 0.5)).clamp(-1, 1)
 
+    if spectra.shape[1] > MOST_CROSSED:  # Equal steps of cumulative energy spread them over the observed antennas.
+        cumulative = weights.sum(-1).cumsum(1)
+        steps = (torch.arange(MOST_CROSSED, device=x.device) + 0.5) / MOST_CROSSED * cumulative[:, -1:]
+        crossed = torch.searchsorted(cumulative, steps).clamp_max(spectra.shape[1] - 1)
+        places, bearings = centres.gather(1, crossed), bearings.gather(1, crossed)
+    else:
+        places = centres
+
     # A segment paired with itself gives a plane wave.
-    first, second = torch.triu_indices(spectra.shape[1], spectra.shape[1], device=x.device)
-    origin, bearing = centres[:, first], bearings[:, first]
-    baseline = (centres[:, second] - origin).clamp_min(system.spacing)
+    first, second = torch.triu_indices(places.shape[1], places.shape[1], device=x.device)
+    origin, bearing = places[:, first], bearings[:, first]
+    baseline = (places[:, second] - origin).clamp_min(system.spacing)
     other = bearings[:, second]
     # Near endfire, bearings that differ by noise alone would cross right at the array.
     parallel = bearing - other < period / bins / 2
@@ -68,10 +78,16 @@ def crossing(observation: Observation, residual: Tensor, combining: Combining, m
     cos_angle, inverse_distance = seen_from(-origin, bearing, from_first)
     cos_angle, inverse_distance = cos_angle.clamp(-1, 1), inverse_distance.clamp(0, most)
 
-    expected = bins / period * seen_from(centres[..., None], cos_angle[:, None], inverse_distance[:, None])[0]
-    below, above = (spectra.gather(2, (expected.floor().long() + shift) % bins) for shift in (0, 1))
+    def agreement(u: Tensor, rho: Tensor) -> Tensor:
+        """[trials, crossings]: the power that all segments receive from those places."""
+        expected = bins / period * seen_from(centres[..., None], u[:, None], rho[:, None])[0]
+        below, above = (spectra.gather(2, (expected.floor().long() + shift) % bins) for shift in (0, 1))
+        return below.lerp(above, expected % 1).sum(1)
+
+    size = max(1, BLOCK // centres.numel())
+    score = torch.cat(list(map(agreement, cos_angle.split(size, 1), inverse_distance.split(size, 1))), 1)
     # Along the axis every distance gives the same bearings. A tie goes to the far place.
-    best = (below.lerp(above, expected % 1).sum(1) * (1 - 0.02 * inverse_distance / most)).argmax(1, keepdim=True)
+    best = (score * (1 - 0.02 * inverse_distance / most)).argmax(1, keepdim=True)
     return Support.on_line(cos_angle.gather(1, best), inverse_distance.gather(1, best))
 
 
