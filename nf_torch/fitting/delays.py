@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.fitting.peaks import highest_peaks, magnitude, vertex
+from nf_torch.fitting.posterior import Posterior, learned_prior
 from nf_torch.physics.band import band_of
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
 from nf_torch.tensors import constant, phasor, power, safe_divisor, summed_power
@@ -26,7 +27,8 @@ EARLY = 0.5
 EARLY_SHARE = 1 / 8
 # The share of the gaps between subcarriers that must be equal for them to form a comb.
 COMB_SHARE = 0.75
-PROFILE_RIDGE = 1e-7
+# As a share of the mean power. It bounds the condition number of a delay profile's covariance.
+LEAST_NOISE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -230,18 +232,12 @@ def hann(offsets: Tensor) -> Tensor:
     return window / window.norm()
 
 
-def delay_profile(signal: Tensor, known: Tensor, iterations: int = 3) -> tuple[Tensor, Tensor]:
-    """The profile p [trials, 1, delays] of `signal` [trials, subcarriers, columns], and R⁻¹ A for R = A diag(p) Aᴴ.
+def delay_posterior(signal: Tensor, atoms: Tensor, measured: Tensor, iterations: int = 3) -> Posterior:
+    """The taps of `signal` [trials, subcarriers, columns] under its own power delay profile, which has no side lobes.
 
-    A is `known`, the tones [subcarriers, delays], which may have the trials in front. The iterative adaptive approach
-    has no side lobes, even where subcarriers are missing. Each p sums to 1.
+    `atoms` holds the tones [1 or trials, subcarriers, delays], and `measured` is [trials, subcarriers]. The profile
+    also takes up the noise, so the taps reproduce the measured subcarriers exactly.
     """
-    identity = torch.eye(signal.shape[1], device=signal.device)
-    solved = known.expand(len(signal), -1, -1)
-    if signal.shape[2] > signal.shape[1]:  # Only its Gram matrix matters, which a square factor has too.
-        signal = torch.linalg.qr(signal.mH).R.mH
-    for _ in range(iterations):
-        profile = power(signal.mH @ solved).sum(1) / torch.linalg.vecdot(known, solved, dim=-2).real.square()
-        profile = (profile / safe_divisor(profile.sum(1, keepdim=True)))[:, None]
-        solved = torch.linalg.inv((known * profile) @ known.mH + PROFILE_RIDGE * identity) @ known
-    return profile, solved
+    signal = signal * measured[..., None]
+    powers, noise = learned_prior(atoms, signal, measured[..., None], LEAST_NOISE, LEAST_NOISE, iterations)
+    return Posterior(atoms, powers, measured / noise[:, None], signal)

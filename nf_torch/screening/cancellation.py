@@ -1,7 +1,7 @@
 """A joint Wiener estimate of users that share cells, each under a delay profile of its own.
 
 Over the cells of a block of subcarriers, y = Σ_u A_u g_u + noise, where A_u holds the user's symbols times one tone for
-each delay of its window. The powers p of the taps g and the noise variance are learned by MacKay's fixed point.
+each delay of its window. The powers p of the taps g and the noise variance come from sparse Bayesian learning.
 """
 
 import math
@@ -11,17 +11,14 @@ import torch
 from torch import Tensor
 
 from nf_torch.fitting.delays import tones
-from nf_torch.tensors import energy, normalised, power, safe_divisor
+from nf_torch.fitting.posterior import by_column, joined_columns, learned_prior
+from nf_torch.tensors import power
 
 # The subcarriers that a block reads, and those in its middle that it estimates.
 SOURCES, CORE = 64, 48
 OVERSAMPLING, ITERATIONS = 3, 12
-# The taps' share of the power at the start. Delays that hold only noise keep about that share of it.
-FIRST_SHARE = 0.05
-# The least noise variance, over the mean power. It bounds the condition number.
-LEAST_NOISE = 1e-9
-# Steps of expectation-maximisation on missing values, in each iteration.
-REFILLS = 8
+# The noise's share of the power at the start, and at least. Delays that hold only noise keep about their first power.
+FIRST_NOISE, LEAST_NOISE = 0.95, 1e-9
 # The most complex numbers in one batch of matrices.
 CHUNK = 2**21
 
@@ -57,30 +54,9 @@ def joint_channels(y: Tensor, symbols: Tensor, offsets: np.ndarray, window: tupl
 
 
 def _tap_gains(y: Tensor, atoms: Tensor) -> Tensor:
-    """diag(p) Aᴴ R⁻¹ y, [batch, taps, measurements], for `y` [batch, cells, measurements] and the `atoms` A."""
-    with torch.no_grad():
-        signal, amplitude = normalised(y.detach())
-        missing = (signal == 0) & (signal != 0).any(1, keepdim=True)
-        has_missing = bool(missing.any())
-        columns = (signal != 0).any(1).sum(1).clamp_min(1)[:, None]
-        level = safe_divisor(energy(signal, 2)[:, None] / columns / y.shape[1])
-        noise, profile = level, (FIRST_SHARE * level / atoms.shape[2]).expand(-1, atoms.shape[2])
-        inverse = _inverse_covariance(atoms, profile, noise)
-        for _ in range(ITERATIONS * (1 + has_missing)):
-            # Each power is multiplied by the energy that its atom finds in R⁻¹ y, over what it expects there.
-            white, expected = inverse @ signal, (atoms.conj() * (inverse @ atoms)).sum(1).real
-            profile = profile * energy(atoms.mH @ white) / columns / safe_divisor(expected)
-            trace = inverse.diagonal(dim1=1, dim2=2).real.sum(1, keepdim=True)
-            noise = (noise * energy(white, 2)[:, None] / columns / trace).maximum(LEAST_NOISE * level)
-            inverse = _inverse_covariance(atoms, profile, noise)
-            for _ in range(REFILLS * has_missing):
-                signal = signal - missing * noise[..., None] * (inverse @ signal)
-    if has_missing:
-        y = torch.where(missing, signal * amplitude[:, None, None], y)
-    return profile[..., None] * (atoms.mH @ (inverse @ y))
-
-
-def _inverse_covariance(atoms: Tensor, profile: Tensor, noise: Tensor) -> Tensor:
-    """R⁻¹ = (A diag(p) Aᴴ + σ² I)⁻¹, [batch, cells, cells]."""
-    identity = torch.eye(atoms.shape[1], device=atoms.device)
-    return torch.linalg.inv_ex((atoms * profile[:, None]) @ atoms.mH + noise[..., None] * identity).inverse
+    """The taps' posterior mean [batch, taps, measurements], for `y` [batch, cells, measurements] and the `atoms` A."""
+    measured = y != 0
+    if (measured == measured.any(2, keepdim=True) & measured.any(1, keepdim=True)).all():
+        measured = measured.any(2, keepdim=True)  # One solve then serves all measurements.
+    powers, noise = learned_prior(atoms, y, measured, FIRST_NOISE, LEAST_NOISE, ITERATIONS)
+    return joined_columns(by_column(atoms, powers, measured / noise[:, None, None], y).mean)

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from nf_torch.fitting.delays import delay_profile, earliest_period
+from nf_torch.fitting.delays import delay_posterior, earliest_period
 from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.chains import is_beam
 from nf_torch.screening.subspace import strongest_directions
@@ -104,9 +104,7 @@ def _is_predicted(z: Tensor, offsets: Tensor, occupied: Tensor, empty: Tensor) -
     known, new = (phasor(-2 * math.pi * each[..., None] * delay[:, None]) for each in (given, wanted))
 
     def predicted(used: Tensor, tones: Tensor) -> Tensor:
-        signal = sources.to(known) * used[..., None]
-        profile, solved = delay_profile(signal, known * used[..., None])
-        return (tones * profile) @ (solved.mH @ signal)
+        return tones @ delay_posterior(sources.to(known), known, used).mean
 
     held = valid & (torch.arange(valid.shape[1], device=z.device) % HOLD_OUT_PERIOD == 2)
     error = (energy(predicted(valid & ~held, known) - sources) * held).sum(1) / held.sum(1)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.fitting.delays import EARLY_SHARE, block_step, delay_grid, delay_profile, tones, window_start, wrapped
+from nf_torch.fitting.delays import EARLY_SHARE, block_step, delay_grid, delay_posterior, tones, window_start, wrapped
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.gains import FreeGains, ProfiledGains
 from nf_torch.fitting.support import Support
@@ -25,7 +25,9 @@ def _profile_peaks(signal: Tensor, offsets: np.ndarray) -> Tensor:
     middle = np.abs(offsets - np.median(offsets)).argsort()[:SOURCES]
     grid = _period(offsets[middle], signal.new_full((1, 1), -EARLY_SHARE, dtype=torch.float64))
     known = tones(offsets[middle], grid[0]).T
-    profile = delay_profile(normalised(signal[:, middle.tolist()])[0].to(known), known)[0][:, 0]
+    profile = delay_posterior(
+        s := normalised(signal[:, middle.tolist()])[0].to(known), known[None], s[..., 0].isfinite()
+    ).powers
     floor = OVER_FLOOR * profile.quantile(0.25, 1, keepdim=True)
     peaks = (profile >= profile.roll(1, 1)) & (profile > profile.roll(-1, 1))
     return grid.where(peaks & (profile > floor.maximum(LEAST_PEAK * profile.amax(1, keepdim=True))), torch.nan)
@@ -67,7 +69,9 @@ def _wiener(
     step = block_step(given) if len(given) > 1 else 0
     grid = _period(given, start * step if system.delay_window else (start * step).clamp_min(-0.5))
     known, new = tones(given, grid).mT, tones(wanted, grid).mT
-    profile, solved = delay_profile(normalised(signal)[0].to(known), known)
+    posterior = delay_posterior(normalised(signal)[0].to(known), known, signal[..., 0].isfinite())
+    total = safe_divisor(posterior.powers.sum(1))[:, None, None]
+    profile, solved = posterior.powers[:, None] / total, posterior.solve(known) * total
     inside = profile
     if system.delay_window is not None and step:  # Delays outside the window hold noise.
         first, last = system.delay_window

@@ -9,9 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.posterior import Posterior, learned_prior
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
-from nf_torch.tensors import BLOCK, energy, phasor
+from nf_torch.tensors import BLOCK, energy, phasor, safe_divisor
 
 # The neighbours that predict an antenna, the weakest antennas tested in a trial, and the rounds of the fit.
 NEIGHBOURS, CANDIDATES, ROUNDS = 30, 3, 8
@@ -23,8 +24,8 @@ SHADOW = 3.0
 DEPTH = 8.0
 # The least ratio of the missing energy to the prediction's error variance is MARGIN + CHANCE / subcarriers.
 MARGIN, CHANCE = 6.0, 10.0
-# The least noise variance of the fit, over the neighbours' mean power.
-FLOOR = 3e-3
+# The fit's noise variance over the neighbours' mean power: at least, and at the start.
+FLOOR, FIRST_NOISE = 3e-3, 0.1
 MOST_DIRECTIONS = 1024
 
 
@@ -74,30 +75,16 @@ def _missing(values: Tensor, waves: Tensor) -> tuple[Tensor, Tensor]:
     `values` are [cases, antennas, subcarriers] and `waves` [cases, antennas, directions], 1 at the first antenna. The
     waves' powers and the noise variance are fitted to the other antennas by sparse Bayesian learning.
     """
-    level = energy(values[:, 1:]).mean(1).clamp_min(1e-20)
-    values = values / level.sqrt()[:, None, None]
-    if values.shape[2] > values.shape[1]:  # Fewer columns with the same covariance.
-        values = torch.linalg.qr(values.mH).R.mH
     own, others, waves = values[:, 0], values[:, 1:], waves[:, 1:]
     held = torch.arange(waves.shape[1], device=waves.device) % HELD_OUT == 2
-    seen, fitted, floor = others[:, ~held], waves[:, ~held], energy(own).clamp_min(FLOOR)
-    powers, noise = waves.real.new_full(waves[:, 0].shape, 1 / waves.shape[2]), floor.clamp_min(0.1)
-    for _ in range(ROUNDS):
-        inverse = _precision(fitted, powers, noise)
-        weights = inverse @ seen
-        powers = powers * energy(fitted.mH @ weights) / (fitted.conj() * (inverse @ fitted)).real.sum(1)
-        noise = (noise * energy(weights, 2) / inverse.diagonal(dim1=1, dim2=2).real.sum(1)).maximum(floor)
-    inverse = _precision(waves, powers, noise)
-    weights, diagonal = inverse @ others, inverse.diagonal(dim1=1, dim2=2).real
-    shared = waves @ powers[..., None].to(waves)
-    variance = powers.sum(1) + noise - (shared.mH @ inverse @ shared).real.flatten()
-    # Each neighbour's error when the rest predict it. In a shadow, the nearest ones are mispredicted too.
-    errors = energy(weights) / diagonal.square()
-    variance = variance.maximum(errors[:, :4].mean(1)).maximum(errors[:, held].mean(1))
-    return level * energy(own - (shared.mH @ weights)[:, 0]), level * variance
+    # A dead antenna holds the receiver's noise, so the fit's noise is at least its power.
+    least_noise = (energy(own) / safe_divisor(energy(others).mean(1))).clamp_min(FLOOR)
+    seen = torch.ones_like(others[:, ~held, :1], dtype=torch.bool)
+    powers, noise = learned_prior(waves[:, ~held], others[:, ~held], seen, FIRST_NOISE, least_noise, ROUNDS)
 
-
-def _precision(waves: Tensor, powers: Tensor, noise: Tensor) -> Tensor:
-    """[cases, antennas, antennas]: the inverse covariance of `waves` with these `powers`, in white `noise`."""
-    identity = torch.eye(waves.shape[1], device=waves.device)
-    return torch.linalg.inv_ex((waves * powers[:, None]) @ waves.mH + noise[:, None, None] * identity).inverse
+    posterior = Posterior(waves, powers, noise.reciprocal()[:, None].expand(waves.shape[:2]), others)
+    mean, variance = posterior.predict(torch.ones_like(waves[:, :1]))
+    expected = (variance[:, 0] + noise) * (others != 0).any(1).sum(1)
+    # In a shadow, the nearest neighbours are mispredicted too.
+    errors = energy(posterior.leave_one_out)
+    return energy(own - mean[:, 0]), expected.maximum(errors[:, :4].mean(1)).maximum(errors[:, held].mean(1))

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from nf_torch.fitting.delays import block_delays, delay_profile, hann, tones
+from nf_torch.fitting.delays import block_delays, delay_posterior, hann, tones
 from nf_torch.fitting.statistics import normal_score
 from nf_torch.physics.noise import LEAST_NOISE, Colour
 from nf_torch.physics.operators import Combiner, Operator
@@ -105,8 +105,9 @@ def _deep_residual(y: Tensor, first: Tensor, fine: Tensor) -> Tensor:
     """Z for a high SNR, from a profile without side lobes. What is noisy in the `first` Z counts little."""
     levels = energy(first.mT)
     weights = safe_divisor(levels.maximum(levels.median(1, keepdim=True).values)).rsqrt()
-    profile = delay_profile(normalised(y * weights[:, None])[0], fine.T, 5)[0]
-    return _outside(y, fine * profile.mT)
+    measured = torch.ones_like(y[..., 0], dtype=torch.bool)
+    profile = delay_posterior(normalised(y * weights[:, None])[0].to(fine), fine.T[None], measured, 5).powers
+    return _outside(y, fine * profile[..., None])
 
 
 def _own_levels(levels: Tensor, count: int) -> tuple[Tensor, Tensor]:

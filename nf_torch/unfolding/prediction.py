@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from nf_torch.fitting.posterior import WienerFilter
 from nf_torch.fitting.series import time_step
 from nf_torch.physics.system import System
 from nf_torch.tensors import normalised, phasor, power, safe_divisor, scaled
@@ -50,9 +51,9 @@ def _filter(cells: Tensor, given: np.ndarray, wanted: np.ndarray) -> tuple[Tenso
         return phasor(correlation.angle()[..., None, None] * lag) * (-loss * lag.square()).exp()
 
     ridge_share, factor = (PAIR_RIDGE_SHARE, PAIR_ERROR_SHARE) if len(given) == 2 else (RIDGE_SHARE, ROUGHNESS)
-    ridge = (ridge_share * loss + LEAST_RIDGE) * torch.eye(len(given), dtype=torch.float64, device=cells.device)
+    precision = (ridge_share * loss[..., 0] + LEAST_RIDGE).reciprocal().expand(-1, -1, -1, len(given))
     cross = kernel(wanted)
-    weights = torch.linalg.solve_ex(kernel(given) + ridge, cross, left=False).result
+    weights = WienerFilter(kernel(given), precision).solve(cross.mH).mH
     missed = (1 - (weights * cross.conj()).real.sum(-1)).clamp_min(0)
     missed = (missed * missed.clamp_min(factor)).clamp_max(1)  # An uncorrelated snapshot is missed in full.
     return weights, (missed * power(cells).mean(3).sum(3)[..., None]).sum((1, 2))

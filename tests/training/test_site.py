@@ -209,7 +209,7 @@ def test_the_networks_gradient_is_that_of_a_dense_solve():
     measured, cells = torch.randn(1, 1, 8, 4, dtype=torch.complex128), torch.randn(2, 3, 4, dtype=torch.complex128)
     beams = _Beams(measured, cells, torch.full((2, 3, 1), 0.1, dtype=torch.float64))
     prior = (torch.rand(2, 3, 8, dtype=torch.float64) + 0.1).requires_grad_()
-    assert torch.autograd.gradcheck(lambda each: beams.gains(each, beams.root(each), cells), prior, fast_mode=True)
+    assert torch.autograd.gradcheck(lambda each: beams.gains(each, cells), prior, fast_mode=True)
 
 
 def test_weak_rows_share_a_spectrum():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.posterior import WienerFilter
 from nf_torch.physics.operators import Operator
 from nf_torch.tensors import RIDGE, Index, power, safe_divisor
 from nf_torch.unfolding.problem import SeriesProblem
@@ -78,11 +79,10 @@ class Batch:
         gram, cells, noise = self.operator.measure(cross), self.cells[:, None], self.noise[..., None]
         scale = (self.signal[:, 0] / safe_divisor(gram.diagonal(dim1=2, dim2=3).real.mean(2)))[..., None, None]
         if cells.shape[2] == 1:
-            identity = torch.eye(gram.shape[2], dtype=noise.dtype, device=noise.device)
-            root = torch.linalg.cholesky_ex(gram * scale + noise * identity).L
-            solved = torch.cholesky_solve(cells.mH.expand(-1, gram.shape[1], -1, -1), root).mH
-            log_determinant = 2 * root.diagonal(dim1=2, dim2=3).real.log().sum(2)
-            return solved * scale, cross, -(solved * cells.conj()).real.sum((2, 3)) - log_determinant
+            wiener = WienerFilter(gram * scale, noise[..., 0].reciprocal().expand(-1, -1, gram.shape[2]))
+            solved = wiener.solve(cells.mH).mH
+            return solved * scale, cross, -(solved * cells.conj()).real.sum((2, 3)) - wiener.log_determinant
+        # The rows' covariances differ only in scale, so one eigendecomposition solves them all.
         values, vectors = torch.linalg.eigh(gram.detach())
         prior = scale * self.strength[:, None, :, None]
         variance, turned = prior * values.clamp_min(0)[:, :, None] + noise, cells @ vectors

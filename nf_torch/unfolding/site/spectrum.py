@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from nf_torch.fitting.posterior import Posterior
 from nf_torch.fitting.series import Series
 from nf_torch.physics.system import System
 from nf_torch.tensors import RIDGE, constant, power, safe_divisor
@@ -60,27 +61,24 @@ class _Beams:
     noise: Tensor
 
     @torch.no_grad()
-    def root(self, prior: Tensor) -> Tensor:
-        """The Cholesky factor of K for the beams' powers `prior` [batch, own rows, beams]."""
-        covariance = (self.measured * prior[..., None]).mT @ self.measured.conj()
-        covariance.diagonal(dim1=2, dim2=3).add_(self.noise)
-        return torch.linalg.cholesky_ex(covariance).L
+    def posterior(self, prior: Tensor) -> Posterior:
+        """For the beams' powers `prior` [batch, own rows, beams]."""
+        precision = self.noise.reciprocal().expand_as(self.cells)
+        return Posterior(self.measured.mT, prior.detach(), precision, self.cells[..., None])
 
     @torch.no_grad()
     def evidence(self, prior: Tensor) -> tuple[Tensor, Tensor]:
         """e and q, each shaped as `prior`."""
-        root = self.root(prior)
-        white = torch.linalg.solve_triangular(root, self.measured.mT.expand(*root.shape[:2], -1, -1), upper=False)
-        given = torch.linalg.solve_triangular(root, self.cells[..., None], upper=False)
-        precision = power(white).sum(2).clamp_min(torch.finfo(prior.dtype).tiny ** 0.5)
-        return power(given.mH @ white)[:, :, 0] / precision, precision
+        posterior = self.posterior(prior)
+        sensitivity = posterior.sensitivity.clamp_min(torch.finfo(prior.dtype).tiny ** 0.5)
+        return power(posterior.correlation[..., 0]) / sensitivity, sensitivity
 
-    def gains(self, prior: Tensor, root: Tensor, cells: Tensor) -> Tensor:
-        """γ bᴴ Φᴴ K⁻¹ y, [batch, rows, beams], for `cells` with a `prior` and `root` for each row or one for all."""
+    def gains(self, prior: Tensor, cells: Tensor) -> Tensor:
+        """γ bᴴ Φᴴ K⁻¹ y, [batch, rows, beams], for `cells` with a `prior` for each row, or one for all."""
+        posterior = self.posterior(prior)
 
         def solved(values: Tensor) -> Tensor:
-            columns = values.unflatten(1, (root.shape[1], -1)).mT
-            return torch.cholesky_solve(columns, root).mT.flatten(1, 2)
+            return posterior.solve(values.unflatten(1, (prior.shape[1], -1)).mT).mT.flatten(1, 2)
 
         measured, weights = self.measured[:, 0], solved(cells)
         if prior.requires_grad:  # This term is zero, and has the gradient of K⁻¹ at the cost of one more solve.
@@ -154,11 +152,10 @@ class SpectrumNetwork(nn.Module):
         measured = operator.measure(waves.expand(operator.num_trials, -1, -1))[:, None]
         beams = _Beams(measured, cells[:, :own], noise + 30 * RIDGE[noise.dtype] * signal)
         prior = self._powers(beams, signal, 1 / problem.observation.sparsity)
-        root = beams.root(prior)
-        gains = beams.gains(prior, root, beams.cells)
+        gains = beams.gains(prior, beams.cells)
         if own < cells.shape[1]:  # Weaker rows share the spectrum of the last that has its own, at their own power.
             share, snr = (excess[:, own:] / signal[:, -1:]).clamp(0, 1), (signal / beams.noise)[:, -1:]
-            rest = beams.gains(prior[:, -1:], root[:, -1:], cells[:, own:])
+            rest = _Beams(measured, beams.cells[:, -1:], beams.noise[:, -1:]).gains(prior[:, -1:], cells[:, own:])
             gains = torch.cat([gains, rest * (share * (1 + snr) / (1 + share * snr))], 1)
         return rows.restored(gains @ waves)
 
