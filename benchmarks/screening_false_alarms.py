@@ -11,7 +11,6 @@ from torch import Tensor
 
 import nf_torch as nf
 from nf_torch.channels.base import ChannelModel
-from nf_torch.screening.stage import Needs
 from nf_torch.tensors import phasor
 
 SYSTEM = nf.System(num_antennas=64, num_subcarriers=32, bandwidth=25e6)
@@ -56,7 +55,7 @@ def main(trials: int) -> None:
     print("| Channels | Trials | Left something out | Weighed |\n|---|---|---|---|")
     for name, system, h in channels(trials):
         tallies = [
-            nf.Screening().parts(nf.Pilots(pilots.y, pilots.front_end), Needs(False, False))[1]
+            nf.Screening().tally(nf.Pilots(pilots.y, pilots.front_end))
             for build in FRONT_ENDS.values()
             for seed, snr_db in enumerate(SNRS_DB)
             for pilots in [build(system).observe(h, snr_db, seed, stream="validation")]

@@ -222,13 +222,14 @@ def inverse_energy(energies: Tensor) -> Tensor:
 def solve_gram(gram: Tensor, right: Tensor, ridge: Tensor | None = None) -> Tensor:
     """Solve `gram` [trials, groups, n, n] for `right` [trials, groups, n, columns].
 
-    `ridge` [trials] is relative to the diagonal. `torch.linalg.lstsq` is not repeatable in batches.
+    `ridge` [trials] is relative to the mean of the diagonal. An unknown with a zero there, such as the gain of an unused
+    slot, is left out of that mean and comes out as zero. `torch.linalg.lstsq` is not repeatable in batches.
     """
-    diagonal = gram.diagonal(dim1=-2, dim2=-1).real.mean(-1)
+    diagonal = gram.diagonal(dim1=-2, dim2=-1).real
+    used = diagonal != 0
     relative = RIDGE[diagonal.dtype] if ridge is None else RIDGE[diagonal.dtype] + ridge[:, None]
-    load = (diagonal * relative).clamp_min(torch.finfo(diagonal.dtype).tiny)
-    identity = torch.eye(gram.shape[-1], dtype=load.dtype, device=load.device)
-    return torch.linalg.solve_ex(gram + load[..., None, None] * identity, right).result
+    load = (diagonal.sum(-1) / used.sum(-1).clamp_min(1) * relative).clamp_min(torch.finfo(diagonal.dtype).tiny)
+    return torch.linalg.solve_ex(gram + torch.diag_embed(torch.where(used, load[..., None], 1)), right).result
 
 
 def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
@@ -265,6 +266,8 @@ def _ordinary(result: Any) -> Any:
         return type(result)(map(_ordinary, result))
     if isinstance(result, Batch):
         return result.map(_ordinary)
+    if not isinstance(result, Tensor):
+        return result
     tensor = result.resolve_conj().resolve_neg()
     return tensor.new_empty(0).set_(tensor.untyped_storage(), tensor.storage_offset(), tensor.shape, tensor.stride())
 
@@ -352,3 +355,13 @@ class Memo(Generic[R]):
                 copies = [each.clone() if isinstance(each, Tensor) else each for each in inputs]
                 entry = self._entry = (copies, build())
         return entry[1]
+
+
+def principal_axes(columns: Tensor, weights: Tensor | float = 1.0) -> Tensor:
+    """The eigenvectors [..., rows, rows] of Σ weights x xᴴ over the `columns` x, the weakest first. They are constants."""
+    columns = columns.detach()
+    matrix = (columns * weights) @ columns.mH
+    # LAPACK may fail to converge on many eigenvalues that are zero but for rounding. A trace of the identity prevents it.
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    diagonal += torch.finfo(matrix.dtype).eps * diagonal.real.amax(-1, keepdim=True)
+    return torch.linalg.eigh(matrix).eigenvectors

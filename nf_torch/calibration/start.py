@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nf_torch.estimators.coherent.module import CoherentDLOMP
 from nf_torch.fitting.estimate import Estimate
+from nf_torch.fitting.observation import Observation
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.response import Calibration
 from nf_torch.physics.steering import carrier_steering, path_differences
@@ -33,7 +34,8 @@ def quick_paths(pilots: Pilots, paths: int, calibration: Calibration | None = No
     paths = min(paths, max(1, pilots.front_end.num_measurements // 8))
     search = CoherentDLOMP(pilots.front_end.system, paths, revise=False, diffuse=False)
     search.calibration = calibration
-    return search.estimate(pilots)
+    observation = Observation.of(pilots.front_end.system, pilots)
+    return observation.restored(search.estimate(observation))
 
 
 def field_share(y: Tensor, count: int = 1) -> Tensor:

@@ -26,7 +26,6 @@ from nf_torch.physics.system import System
 from nf_torch.screening.stage import Screening
 from nf_torch.training.hooks import classical_twin
 from nf_torch.unfolding.base import Estimator
-from nf_torch.unfolding.unrolled import Unrolled
 
 
 def build_estimator(section: Config, system: System, num_paths: PathCount, seed: int = 0) -> tuple[str, nn.Module]:
@@ -123,8 +122,8 @@ def _contender(section: Config, config: Config, source: Source) -> Contender:
     )
 
 
-def _diffuse_stage(config: Config, main: nn.Module, source: Source) -> Unrolled | None:
-    """What `add_diffuse` asks for. Learned gains are the main estimator's if it has any, else the shipped ones."""
+def _diffuse_stage(config: Config, main: nn.Module, source: Source) -> CoherentDLOMP | None:
+    """Whose stage `add_diffuse` asks for. Learned gains are the main estimator's if it has any, else the shipped ones."""
     if config["add_diffuse"] is None:
         return None
     if check_choice("add_diffuse", config["add_diffuse"], ("classical", "learned")) == "classical":
@@ -132,7 +131,7 @@ def _diffuse_stage(config: Config, main: nn.Module, source: Source) -> Unrolled 
     elif not isinstance(main, CoherentDLOMP) or not learns(main):
         main = load_checkpoint(CoherentDLOMP.kind + UNFOLDED, source.system)
     assert isinstance(main, CoherentDLOMP)
-    return main.diffuse_stage.to(source.device)
+    return main.to(source.device)
 
 
 def build_contenders(config: Config, source: Source) -> list[Contender]:

@@ -15,7 +15,6 @@ from nf_torch.fitting.observation import Observation
 from nf_torch.physics.pilots import Pilots
 from nf_torch.tensors import energy, safe_divisor
 from nf_torch.unfolding.diffuse import DiffuseStage
-from nf_torch.unfolding.problem import Problem
 
 # From this number on, subcarriers are held out too: paths at many delays would fit any gains on those that they see.
 FEWEST_SUBCARRIERS = 12
@@ -67,8 +66,7 @@ class Split:
     @classmethod
     def of(cls, pilots: Pilots, free_gains: bool) -> "Split":
         """A given noise variance is not used, as it may be wrong."""
-        front_end = pilots.front_end.using(pilots.front_end.operator.like(pilots.y))
-        whole = Observation.of(front_end.system, Pilots(pilots.y, front_end))
+        whole = Observation.of(pilots.front_end.system, Pilots(pilots.y, pilots.front_end))
         count = whole.num_subcarriers
         seen = scored = torch.arange(count, device=whole.y.device)
         if count >= FEWEST_SUBCARRIERS and not free_gains:
@@ -85,7 +83,7 @@ class Split:
         return len(self.scored) * self.folds.held.numel()
 
     def _missed(self, y: Tensor) -> Tensor:
-        truth = self._held(self.folds.whole.y)
+        truth = self._held(self.folds.whole.signal)
         return energy((truth - self._held(y)) * (truth != 0), 2) / safe_divisor(energy(truth, 2))
 
     def predicted(self, most: int) -> Prediction:
@@ -94,19 +92,18 @@ class Split:
         seen = kept.on(self.seen)
         search = search_for(seen, NoncoherentCombining() if self.free_gains else CoherentCombining())
         newton = Newton(torch.nn.ModuleList(NewtonLayer() for _ in range(NEWTON_LAYERS)))
-        y, paths = torch.zeros_like(whole.y), torch.zeros_like(whole.scale)
-        for trials, fit in PathFinder(search, newton, "auto" if most > 1 else 1, most, False, False)(seen):
-            if fit.support.num_paths:
-                support = fit.support
-                gain = support.gains.solve(kept.band, kept[trials].atoms(support), kept.y[trials], None)
-                y[trials], paths[trials] = whole.band.synthesize(gain, whole[trials].atoms(support)), support.num_paths
+        support = PathFinder(search, newton, "auto" if most > 1 else 1, most, False, False)(seen).support
+        y, paths = torch.zeros_like(whole.signal), support.counts.to(whole.scale)
+        if support.slots:
+            gain = support.gains.solve(kept.band, kept.atoms(support), kept.signal, None, None)
+            y = whole.band.synthesize(gain, whole.atoms(support))
         return Prediction(self._missed(y), paths, y)
 
     @cached_property
     def beam_share(self) -> float:
         """The mean share of the held-out measurements that the diffuse stage predicts. It fits any cluster."""
         whole, kept = self.folds.whole, self.folds.kept
-        h = DiffuseStage(kept.system, False).rest(Problem.of(kept, kept.y), assess=False)[0]
+        h = DiffuseStage(kept.system, False).rest(kept, kept.signal).h
         return float(1 - self._missed(whole.operator.measure(h)).mean())
 
     @cached_property
@@ -116,7 +113,7 @@ class Split:
         Half of the measurements give the patterns over the subcarriers that the channel follows. The other half hold
         noise alone outside those.
         """
-        y = self.folds.whole.y
+        y = self.folds.whole.signal
         y = y[..., (y != 0).any(1).any(0)].to(torch.complex128)
         rows, columns = y.shape[1:]
         if rows < FEWEST_ROWS or columns < FEWEST_COLUMNS:

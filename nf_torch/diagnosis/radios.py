@@ -94,7 +94,7 @@ def carrier_offset(reading: Reading, _: Options) -> Iterator[Reading]:
 
     for paths in (1, 1, MAX_PATHS):  # Spare paths would absorb what is left of a large offset.
         other = replace(reading, stored=undone())
-        match = (other.split.folds.whole.y * other.split.predicted(paths).y.conj()).sum(1)
+        match = (other.split.folds.whole.signal * other.split.predicted(paths).y.conj()).sum(1)
         match = match.index_fill(1, other.split.folds.held[0], 0)
         turns = turns + fine[(match @ phasor(-slot[:, None] * fine)).abs().argmax(1)]
     rates = ", ".join(f"{turn:.3f}" for turn in turns.tolist())

@@ -1,6 +1,5 @@
 """The greedy loop that every OMP variant shares: detect a path, refit, stop at the detection threshold."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
@@ -8,21 +7,19 @@ import torch
 from torch import Tensor
 
 from nf_torch.errors import InputError, check_count
-from nf_torch.fitting.estimate import Estimate, join
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit, better_of, fit_gains
 from nf_torch.fitting.gains import FreeGains
+from nf_torch.fitting.interpolation import on_all_subcarriers, with_cells_filled
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.statistics import noise_peak
 from nf_torch.fitting.support import Support
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
-from nf_torch.screening.stage import Needs
-from nf_torch.tensors import Batch, energy, faster_without_gradients, scaled, where_true
+from nf_torch.tensors import Batch, energy, faster_without_gradients, where_true
 from nf_torch.unfolding.base import Estimator
 
 PathCount = int | Literal["auto"]
-Group = tuple[Tensor, Fit]
-"""The indices of some trials that have the same number of paths, and their fit."""
 # The detection threshold for a path with free gains, as a normal score of the noise.
 FALSE_ALARM_SCORE = 4.5
 
@@ -35,24 +32,6 @@ def check_path_count(num_paths: object) -> PathCount:
         return check_count("num_paths", num_paths)
     except InputError:
         raise InputError(f"num_paths is {num_paths!r}; give a whole number of at least 1, or auto.") from None
-
-
-def latest(groups: Iterable[Group]) -> list[Group]:
-    """Each trial in the last of the groups that holds it."""
-    kept: list[Group] = []
-    for trials, fit in reversed(list(groups)):
-        new = where_true(~torch.isin(trials, torch.cat([trials[:0], *(taken for taken, _ in kept)])))
-        if len(new):
-            kept.append((trials, fit) if len(new) == len(trials) else (trials[new], fit[new]))
-    return kept[::-1]
-
-
-def by_count(groups: Iterable[Group]) -> list[Group]:
-    """One group for each number of paths, from `groups` that share no trial and have gains of one kind."""
-    alike: dict[int, list[Group]] = {}
-    for trials, fit in groups:
-        alike.setdefault(fit.support.num_paths, []).append((trials, fit))
-    return [(torch.cat([each[0] for each in same]), Fit.cat([each[1] for each in same])) for same in alike.values()]
 
 
 @dataclass(frozen=True)
@@ -92,29 +71,34 @@ class GreedyLoop:
     num_paths: PathCount
     max_paths: int
 
-    def groups(self, observation: Observation) -> Iterator[Group]:
-        """Algorithm 2's outer loop. Trials leave the batch as they finish, grouped by their path count."""
+    def pursue(self, observation: Observation) -> Fit:
+        """Algorithm 2's outer loop. A trial leaves it once it has finished, and keeps unused slots in the result."""
         trials = torch.arange(len(observation), device=observation.y.device)
         fit = fit_gains(observation, self.no_paths(observation))
+        finished: list[tuple[Tensor, Fit]] = []
+
+        def continuing(keep: Tensor) -> Tensor:
+            if not keep.all():
+                finished.append((trials[~keep], fit[where_true(~keep)]))
+            return where_true(keep)
+
         auto, most = self.num_paths == "auto", min(self.max_paths, max(1, observation.num_measurements // 3))
         for _ in range(most if self.num_paths == "auto" else self.num_paths):
             found = self.detect(observation, fit)
-            keep = (observation.scale > 0) & (self.worth_fitting(observation, fit, found) if auto else True)
-            if not keep.all():
-                going = where_true(keep)
-                yield (trials, fit) if len(going) == 0 else (trials[~keep], fit[where_true(~keep)])
-                if len(going) == 0:
-                    return
+            has_pilots = (fit.cost > 0) | (fit.support.slots > 0)
+            going = continuing(has_pilots & self.worth_fitting(observation, fit, found) if auto else has_pilots)
+            if len(going) < len(trials):
                 trials, observation, fit, found = trials[going], observation[going], fit[going], found[going]
+            if len(trials) == 0:
+                break
             fit, grown, keep = self.step(observation, fit, found.support)
-            if auto and not keep.all():
-                going = where_true(keep)
-                yield trials[~keep], fit[where_true(~keep)]
-                if len(going) == 0:
-                    return
-                trials, observation, grown = trials[going], observation[going], grown[going]
-            fit = grown
-        yield trials, fit
+            going, fit = continuing(keep) if auto else going, grown
+            if len(going) < len(trials):
+                trials, observation, fit = trials[going], observation[going], fit[going]
+            if len(trials) == 0:
+                break
+        indices, fits = zip(*finished, *[(trials, fit)] * bool(len(trials)), strict=True)
+        return Fit.merge(fits, indices)
 
     def no_paths(self, observation: Observation) -> Support:
         """The empty support that the loop starts from, by default with free gains."""
@@ -142,8 +126,6 @@ class PathEstimator(Estimator):
         max_paths: The most that "auto" returns.
     """
 
-    needs = Needs(all_subcarriers=False, all_measurements=False)
-
     def __init__(self, system: System, num_paths: PathCount = "auto", max_paths: int = 10) -> None:
         super().__init__(system)
         self.num_paths = check_path_count(num_paths)
@@ -164,15 +146,13 @@ class Pursuit(PathEstimator, GreedyLoop):
     tries_both_endfires = True
 
     @faster_without_gradients
-    def estimate(self, pilots: Pilots) -> Estimate:
-        observation = Observation.of(self.system, pilots)
-        trials, fits = zip(*self.groups(observation), strict=True)
-        estimates = [self.finish(observation[each], fit) for each, fit in zip(trials, fits, strict=True)]
-        return join(estimates, trials).as_listed(self.system)
+    def estimate_snapshot(self, observation: Observation) -> Estimate:
+        observation = with_cells_filled(observation)[0]  # Zeros on only some antennas would give the search side lobes.
+        return estimate_of(observation, self.finish(observation, self.pursue(observation)))
 
     def step(self, observation: Observation, fit: Fit, found: Support) -> tuple[Fit, Fit, Tensor]:
         grown = self._grown(observation, fit, found)
-        threshold = noise_peak(grown.gain.shape[2], FALSE_ALARM_SCORE) * grown.detection_level(observation)
+        threshold = noise_peak(observation.live_subcarriers, FALSE_ALARM_SCORE) * grown.detection_level(observation)
         return fit, grown, fit.cost - grown.cost > threshold
 
     def _grown(self, observation: Observation, fit: Fit, found: Support) -> Fit:
@@ -189,27 +169,44 @@ class Pursuit(PathEstimator, GreedyLoop):
         """The gains and the residual for a new support."""
         return fit_gains(observation, support)
 
-    def finish(self, observation: Observation, fit: Fit) -> Estimate:
-        """The estimate for a group of finished trials."""
-        return to_estimate(observation, fit)
+    def finish(self, observation: Observation, fit: Fit) -> Fit:
+        """The gains to report, once all paths are found."""
+        return fit
+
+
+def with_all_gains(observation: Observation, fit: Fit) -> tuple[Fit, Tensor]:
+    """`fit` with free gains interpolated where no subcarrier was measured, and the energy [batch] of the error in h."""
+    if observation.weights is None or not isinstance(fit.support.gains, FreeGains) or fit.support.slots == 0:
+        return fit, torch.zeros_like(fit.cost)
+    gain, error = on_all_subcarriers(observation.flat, fit.gain.mT)
+    return replace(fit, gain=gain.mT), observation.system.num_antennas * error
+
+
+def estimate_of(observation: Observation, fit: Fit) -> Estimate:
+    """The estimate of a finished `fit`, with the strongest path first."""
+    fit = with_all_gains(observation, fit)[0]
+    return to_estimate(observation, fit.trimmed(energy(fit.gain)))
 
 
 def to_estimate(observation: Observation, fit: Fit, **per_path: Tensor) -> Estimate:
-    """Rebuild the channel from `fit`, in the input's scale, with the paths and their `per_path` fields by power."""
-    support, gain = fit.support, scaled(fit.gain, observation.scale)
-    estimate = Estimate(
-        h=support.channel(observation.system, gain),
-        cos_angle=support.cos_angle,
-        distance=support.distance,
-        gain=gain,
-        num_paths=torch.full_like(fit.cost, support.num_paths, dtype=torch.long),
-        noise_variance=fit.given_or_residual_level(observation).double() * observation.scale.double().square(),
+    """Rebuild the channel from `fit`. Its paths' fields, and the further ones `per_path`, are NaN in unused slots."""
+    support, array, reference = fit.support, observation.system.array, None
+    per_path |= {"cos_angle": support.cos_angle, "distance": support.distance}
+    if support.polarisation is not None:
+        per_path["polarisation"] = support.polarisation
+    if observation.system.antenna_positions is not None:
+        per_path["direction"] = array.in_space(support.direction)
+        reference = torch.tensor(array.origin, device=fit.cost.device).expand(len(observation), -1)
+    if (used := support.active) is not None:
+        per_path = {
+            name: each.where(used[(..., *[None] * (each.ndim - 2))], torch.nan) for name, each in per_path.items()
+        }
+    return Estimate(
+        h=support.channel(observation.system, fit.gain),
+        gain=fit.gain,
+        num_paths=support.counts,
+        noise_variance=fit.given_or_residual_level(observation).double(),
         explained=1 - fit.cost / (observation.mean_power * observation.num_values),
-        polarisation=support.polarisation,
+        reference=reference,
         **per_path,
     )
-    if observation.system.antenna_positions is not None:
-        array = observation.system.array
-        reference = torch.tensor(array.origin, device=fit.cost.device).expand(len(observation), -1)
-        estimate = replace(estimate, direction=array.in_space(support.direction), reference=reference)
-    return estimate.reordered(energy(fit.gain).argsort(dim=1, descending=True, stable=True))

@@ -2,31 +2,26 @@
 
 import math
 import time
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
 
 import torch
 from torch import nn
 
 from nf_torch.errors import InputError, UnsupportedInput
-from nf_torch.estimators.baselines.least_squares import GenieLS
+from nf_torch.estimators.baselines.least_squares import GenieLS, LeastSquares
 from nf_torch.estimators.baselines.refinement import Refined
-from nf_torch.estimators.coherent.with_diffuse import with_rest
+from nf_torch.estimators.coherent import CoherentDLOMP
+from nf_torch.estimators.coherent.with_diffuse import WithDiffuse
 from nf_torch.evaluation.cross_fitting import CrossFitted
-from nf_torch.evaluation.snapshots import flat_estimate
 from nf_torch.evaluation.sources import Trials
 from nf_torch.files.estimates import StoredEstimates
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.pilots import Pilots
-from nf_torch.screening.stage import Needs, Part, Screened, Screening
-from nf_torch.screening.tally import ScreeningWarning, Tally, summary
+from nf_torch.screening.stage import Screened, Screening
 from nf_torch.tensors import peak_amplitude
-from nf_torch.unfolding.base import Estimator
-from nf_torch.unfolding.per_snapshot import on_each_snapshot
-from nf_torch.unfolding.unrolled import Unrolled
+from nf_torch.unfolding.base import Estimator, SecondStage
 
 
 def _checked(name: str, estimate: Estimate, pilots: Pilots) -> Estimate:
@@ -43,19 +38,8 @@ def screened_estimate(name: str, module: nn.Module, pilots: Pilots, screening: S
 
     Pilots with snapshots keep that axis. They are whitened, and hold zeros where the screening leaves values out.
     """
-    if pilots.front_end.system.snapshot_axis:
-        flat = pilots.flat()
-        faults = screening.faults(flat)
-        if line := summary([Tally.of(faults)]):
-            warnings.warn(line, ScreeningWarning, stacklevel=2)
-        y = flat.y.masked_fill(faults.cells | ~flat.y.isfinite(), 0).view_as(pilots.y)
-        return _checked(name, module(pilots.with_y(y).whitened()), pilots)
-
-    def run(part: Part) -> Estimate:
-        clean = part.pilots
-        return _checked(name, module(Screened(clean.y.clone(), clean.front_end, clean.noise_variance)), clean)
-
-    return screening.run(pilots, run, Needs())
+    clean = screening.cleaned(pilots, interpolate=not pilots.front_end.system.snapshot_axis)
+    return _checked(name, module(Screened(clean.y.clone(), clean.front_end, clean.noise_variance)), clean)
 
 
 @dataclass(frozen=True)
@@ -65,7 +49,7 @@ class Contender:
     Attributes:
         front_end: Its own, in place of the run's.
         refine: Whether it is also reported after refinement.
-        diffuse: If given, it is also reported with this stage at its end.
+        diffuse: If given, it is also reported with this estimator's diffuse stage at its end.
         screening: For an estimator that has none of its own, and for the further stages.
     """
 
@@ -73,7 +57,7 @@ class Contender:
     estimator: nn.Module
     front_end: FrontEnd | None = None
     refine: bool = False
-    diffuse: Unrolled | None = None
+    diffuse: CoherentDLOMP | None = None
     screening: Screening = field(default_factory=Screening)
 
     def estimate(self, pilots: Pilots, trials: Trials) -> Estimate:
@@ -91,26 +75,21 @@ class Contender:
             return _checked(self.name, stored, pilots)
         return screened_estimate(self.name, self.estimator, pilots, self.screening)
 
-    def _followed(self, stage: Callable[[Pilots, Estimate], Estimate], pilots: Pilots, first: Estimate) -> Estimate:
-        if pilots.front_end.system.snapshot_axis:
-            return on_each_snapshot(lambda flat: self._followed(stage, flat, flat_estimate(first)), pilots)
-        needs = Needs(all_measurements=False)
-        return self.screening.run(pilots, lambda part: stage(part.pilots, first[part.trials]), needs)
-
     def timed(self, pilots: Pilots, trials: Trials) -> Iterator[tuple[str, Estimate, float]]:
         """Its name, estimate and seconds; then the same after refinement, and after the diffuse stage."""
         start = clock(pilots.y.device)
         name, estimate = self.name, self.estimate(pilots, trials)
         seconds = math.nan if isinstance(self.estimator, StoredEstimates) else clock(pilots.y.device) - start
         yield name, estimate, seconds
-        further: dict[str, Callable[[Pilots, Estimate], Estimate]] = {}
+        further: dict[str, SecondStage] = {}
         if self.refine:
-            further["refined"] = Refined(self.estimator).refine
+            further["refined"] = Refined(self.estimator)
         if self.diffuse is not None:
-            further["diffuse"] = partial(with_rest, self.diffuse)
+            # `after` runs no estimator, so any will do here.
+            further["diffuse"] = WithDiffuse(LeastSquares(pilots.front_end.system), self.diffuse)
         for suffix, stage in further.items():
-            start = clock(pilots.y.device)
-            name, estimate = f"{name}_{suffix}", self._followed(stage, pilots, estimate)
+            stage.screening, start = self.screening, clock(pilots.y.device)
+            name, estimate = f"{name}_{suffix}", stage.after(pilots, estimate)
             seconds += clock(pilots.y.device) - start
             yield name, estimate, seconds
 

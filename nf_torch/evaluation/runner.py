@@ -28,7 +28,6 @@ from nf_torch.files.results import Outcome
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.faults import is_empty
-from nf_torch.screening.stage import Needs
 from nf_torch.screening.tally import ScreeningWarning, Tally, summary
 from nf_torch.unfolding.base import DEFAULT_MEMORY_BUDGET_MB, batch_size
 
@@ -199,7 +198,7 @@ class Comparison:
         """The screening's tally for these trials, which goes into the run's note, and each estimator's scores."""
         pilots = self.source.pilots(trials, snr_db)
         flat = pilots.flat()
-        _, tally = contenders[0].screening.parts(flat, Needs(all_subcarriers=False, all_measurements=False))
+        tally = contenders[0].screening.tally(flat)
         (usable, lost), scored = self._without_lost(pilots), trials
         tally.zero = int(lost.sum()) - tally.lost if self.source.front_end is None else 0
         if tally.reduced and self.source.is_own_truth:

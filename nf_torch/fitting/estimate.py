@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nf_torch.physics.geometry import to_position
 from nf_torch.physics.system import System
-from nf_torch.tensors import Batch
+from nf_torch.tensors import Batch, scaled
 
 PER_PATH = (
     "direction",
@@ -110,11 +110,39 @@ class Estimate(Batch):
             return None if self.cos_angle is None else self.cos_angle[..., None]
         return None if self.direction is None else system.array.along_axes(self.direction)
 
-    def reordered(self, order: Tensor) -> "Estimate":
-        """The same estimate with each trial's paths in this `order` [trials, paths]."""
-        trials = torch.arange(len(order), device=order.device)[:, None]
-        present = {name: getattr(self, name) for name in PER_PATH if getattr(self, name) is not None}
-        return replace(self, **{name: value[trials, order] for name, value in present.items()})
+    def times(self, factor: Tensor) -> "Estimate":
+        """The estimate of pilots that are larger by a real `factor` [trials]."""
+        squared, variance = factor.double().square(), self.error_variance
+        return replace(
+            self,
+            h=scaled(self.h, factor),
+            gain=None if self.gain is None else scaled(self.gain, factor),
+            noise_variance=None if self.noise_variance is None else self.noise_variance * squared,
+            error_variance=None if variance is None else variance * squared.view(-1, *[1] * (variance.ndim - 1)),
+        )
+
+    def flat(self) -> "Estimate":
+        """An estimate over snapshots with each as a trial, as in `Pilots.flat`. A trial's snapshots share its paths."""
+        h, gain, variance = self.h, self.gain, self.error_variance
+        shared = replace(self, h=h[:, 0, :0], gain=None, error_variance=None)
+        return replace(
+            shared if h.shape[1] == 1 else shared.map(lambda values: values.repeat_interleave(h.shape[1], 0)),
+            h=h.flatten(0, 1),
+            gain=None if gain is None or gain.ndim < 4 else gain.transpose(1, 2).flatten(0, 1),
+            error_variance=None if variance is None else variance.expand(*h.shape[:2], -1, -1).flatten(0, 1),
+        )
+
+    def stacked(self, snapshots: int) -> "Estimate":
+        """The inverse of `flat`. What a trial has only once comes from its first snapshot."""
+        gain = None if self.gain is None else self.gain.unflatten(0, (-1, snapshots)).transpose(1, 2)
+        variance = None if self.error_variance is None else self.error_variance.unflatten(0, (-1, snapshots))
+        first = self if snapshots == 1 else self[::snapshots]
+        return replace(first, h=self.h.unflatten(0, (-1, snapshots)), gain=gain, error_variance=variance)
+
+    def put(self, trials: Tensor, other: "Estimate") -> "Estimate":
+        """As `Batch.put`. The estimate with fewer slots is padded first."""
+        slots = max(0 if each.cos_angle is None else each.cos_angle.shape[1] for each in (self, other))
+        return Batch.put(self.padded(slots), trials, other.padded(slots))
 
     def with_places_of(self, supported: Tensor) -> "Estimate":
         """The same estimate with NaN standard errors for all but the `supported` paths, [trials, 1 or paths]."""

@@ -1,6 +1,8 @@
 """Least-squares gains for paths whose places are given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 import torch.nn.functional as F
@@ -8,7 +10,7 @@ from torch import Tensor
 
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
-from nf_torch.tensors import Batch, energy, safe_divisor, where_true
+from nf_torch.tensors import Batch, energy, power, safe_divisor, where_true
 
 # The number of pilot values in which a path with a twentieth of the residual's energy passes the detection threshold.
 AMPLE_PILOTS = 400
@@ -16,16 +18,16 @@ AMPLE_PILOTS = 400
 
 @dataclass(frozen=True)
 class Fit(Batch):
-    """A support with its best gains, in the scale of an Observation.
+    """A support with its best gains, for an `Observation` of one snapshot or its `flat` form.
+
+    Trials may have different numbers of paths; see `Support.active`. An unused slot has zero atoms and gains.
 
     Attributes:
         atoms: [trials, nodes, paths, measurements], the measured steering vectors.
         gain: [trials, paths, subcarriers].
-        residual: [trials, subcarriers, measurements], the paper's z.
+        residual: [trials, subcarriers, measurements], the paper's z. It is zero where nothing was measured.
         cost: [trials], the residual's energy.
-
-    The noise levels that follow from `cost` are the methods below. Where a diffuse rest would inflate them, use
-    `residuals.noise_behind`, which reads the residual's spectrum. None is below `Observation.rounding_level`.
+        weights: The observation's `subcarrier_weights`.
     """
 
     support: Support
@@ -33,15 +35,43 @@ class Fit(Batch):
     gain: Tensor
     residual: Tensor
     cost: Tensor
+    weights: Tensor | None = None
+
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """As `Batch.map`. Fits with fewer slots than the others are padded first."""
+        slots = max(each.support.slots for each in (self, *others))
+        first, *rest = (each._padded(slots) for each in (self, *others))
+        return Batch.map(first, function, *rest)
+
+    def _padded(self, slots: int) -> Self:
+        if (more := slots - self.support.slots) == 0:
+            return self
+        atoms, gain = (F.pad(each, (0, 0, 0, more)) for each in (self.atoms, self.gain))
+        return replace(self, support=self.support.padded(slots), atoms=atoms, gain=gain)
+
+    def only(self, paths: Tensor) -> Self:
+        """Each trial's slots `paths` [trials, count], in that order. The residual stays as it is."""
+        trials = torch.arange(len(paths), device=paths.device)[:, None]
+        atoms = self.atoms[trials, :, paths].movedim(2, 1)
+        return replace(self, support=self.support.only(paths), atoms=atoms, gain=self.gain[trials, paths])
+
+    def trimmed(self, key: Tensor | None = None) -> Self:
+        """The paths in the first slots, by falling `key` [trials, paths] if given, and no slot that no trial uses."""
+        if key is None and self.support.active is None:
+            return self
+        key = torch.zeros_like(self.support.inverse_distance) if key is None else key.detach()
+        order = key.masked_fill(~self.support.used, -1).argsort(dim=1, descending=True, stable=True)
+        return self.only(order[:, : int(self.support.counts.max())] if len(order) else order)
 
     @property
-    def unknowns(self) -> Tensor | float:
+    def unknowns(self) -> Tensor:
         """[trials]: how many complex numbers were fitted; a real one counts as half."""
         support = self.support
         real = min(support.direction.shape[2], 2) + 1 + len(support.gains.parameters())
         labels = 1 if support.polarisation is None else support.polarisation.shape[2]
-        each = support.gains.groups(self.gain.shape[2]) + labels - 1 + real / 2
-        return support.num_paths * each + support.gains.profile_numbers() / 2
+        subcarriers = self.gain.shape[2] if self.weights is None else (self.weights > 0).sum(1)
+        each = support.gains.groups(subcarriers) + labels - 1 + real / 2
+        return support.counts.to(self.cost) * each + support.gains.profile_numbers() / 2
 
     @property
     def central_atoms(self) -> Tensor:
@@ -51,31 +81,37 @@ class Fit(Batch):
     @property
     def path_energy(self) -> Tensor:
         """[trials, paths]: what each path alone puts in the pilots."""
-        return energy(self.gain) * energy(self.central_atoms)
+        gains = energy(self.gain) if self.weights is None else (power(self.gain) * self.weights[:, None]).sum(2)
+        return gains * energy(self.central_atoms)
+
+    def weakest(self, rank: int = 1) -> Tensor:
+        """[trials]: the `path_energy` of the weakest path, or of the one with this `rank`. Infinite if there is none."""
+        energies = self.path_energy.detach().masked_fill(~self.support.used, torch.inf)
+        return F.pad(energies, (0, rank), value=torch.inf).kthvalue(rank).values
 
     def residual_level(self, observation: Observation) -> Tensor:
         """[trials]: ‖z‖² per degree of freedom. It holds the noise and what the paths miss, and ignores a given σ²."""
-        free = (observation.num_values - self.unknowns + torch.zeros_like(self.cost)).clamp_min(1)
+        free = (observation.num_values - self.unknowns).clamp_min(1)
         return torch.maximum(self.cost / free, observation.rounding_level)
 
     def given_or_residual_level(self, observation: Observation) -> Tensor:
         """[trials]: the given noise variance σ², or else `residual_level`."""
-        if observation.noise is None:
-            return self.residual_level(observation)
-        return torch.maximum(observation.noise, observation.rounding_level)
+        if observation.knows_noise:
+            return torch.maximum(observation.noise, observation.rounding_level)
+        return observation.noise_or(self.residual_level(observation))
 
     def detection_level(self, observation: Observation) -> Tensor:
         """[trials]: the level for thresholds: `given_or_residual_level`, raised to the residual's if σ² is too small.
 
         Below `AMPLE_PILOTS` the residual's level is scaled down, as paths still to be found would pass for noise.
         """
-        credit = min(observation.num_values / AMPLE_PILOTS, 1)
-        return torch.maximum(self.given_or_residual_level(observation), credit * self.residual_level(observation))
+        credit, level = (observation.num_values / AMPLE_PILOTS).clamp_max(1), self.residual_level(observation)
+        return torch.maximum(observation.noise_or(level), credit * level)
 
     def excess(self, observation: Observation) -> Tensor:
         """[trials]: the energy in the residual beyond what noise could have, ‖z‖² - σ² (M P + 3 √(M P))."""
         samples = observation.num_values
-        return (self.cost - self.given_or_residual_level(observation) * (samples + 3 * samples**0.5)).clamp_min(0)
+        return (self.cost - self.given_or_residual_level(observation) * (samples + 3 * samples.sqrt())).clamp_min(0)
 
 
 def polarisation_of(gain: Tensor) -> Tensor:
@@ -90,10 +126,10 @@ def polarisation_of(gain: Tensor) -> Tensor:
 def _polarised(observation: Observation, support: Support, ridge: Tensor | None) -> Support:
     """`support` with the polarisations that a gain for each path and label gives."""
     labels = observation.system.array.polarisations
-    if support.num_paths == 0:
+    if support.slots == 0:
         return replace(support, polarisation=observation.y.new_zeros(len(observation), 0, labels))
     each = support.by_label(labels)
-    gain = each.gains.solve(observation.band, observation.atoms(each), observation.y, ridge)
+    gain = each.gains.solve(observation.band, observation.atoms(each), observation.signal, ridge, observation.weights)
     return replace(support, polarisation=polarisation_of(gain.unflatten(1, (-1, labels))))
 
 
@@ -101,12 +137,15 @@ def fit_gains(observation: Observation, support: Support, ridge: Tensor | None =
     """g = (AᴴA + ridge)⁻¹ Aᴴ y on the first `rows` measurements (default: all), and z = y - A g on all."""
     if observation.system.array.polarisations > 1:
         support = _polarised(observation, support, ridge)
-    band, y, atoms = observation.band, observation.y, observation.atoms(support)
-    if support.num_paths == 0:
-        return Fit(support, atoms, y.new_zeros(len(y), 0, observation.num_subcarriers), y, energy(y, 2))
-    gain = support.gains.solve(band, atoms[..., :rows], y[..., :rows], ridge)
-    residual = band.subtract(y, gain, atoms)
-    return Fit(support, atoms, gain, residual, energy(residual, 2))
+    band, y, atoms, weights = observation.band, observation.signal, observation.atoms(support), observation.weights
+    gain, residual = y.new_zeros(len(y), 0, observation.num_subcarriers), y
+    if support.slots:
+        first = slice(None, rows)
+        gain = support.gains.solve(
+            band, atoms[..., first], y[..., first], ridge, None if weights is None else weights[..., first]
+        )
+        residual = observation.masked(band.subtract(y, gain, atoms))
+    return Fit(support, atoms, gain, residual, energy(residual, 2), observation.subcarrier_weights)
 
 
 def noise_ridge(observation: Observation, fit: Fit) -> Tensor:
@@ -114,8 +153,9 @@ def noise_ridge(observation: Observation, fit: Fit) -> Tensor:
 
     It stops two paths from cancelling where the array is observed and adding up where it is not.
     """
-    sharing = observation.num_values // fit.support.gains.groups(observation.num_subcarriers)
-    return fit.given_or_residual_level(observation) / observation.mean_power * max(fit.support.num_paths, 1) / sharing
+    values_per_gain = observation.num_values / fit.support.gains.groups(observation.live_subcarriers)
+    noise_share = fit.given_or_residual_level(observation) / observation.mean_power
+    return noise_share * fit.support.counts.clamp_min(1) / values_per_gain
 
 
 def better_of(fit: Fit, trials: Tensor, other: Fit) -> Fit:
@@ -145,4 +185,4 @@ def coherence(observation: Observation, fit: Fit, pieces: int, with_delays: bool
     correlation = (units @ units.mH).abs().amax(1)
     if with_delays:
         correlation = correlation * fit.support.gains.similarity(observation.band)
-    return correlation * (1 - torch.eye(fit.support.num_paths, device=correlation.device))
+    return correlation * (1 - torch.eye(fit.support.slots, device=correlation.device))

@@ -6,7 +6,7 @@ The signature s, and the groups G of subcarriers that share an amplitude, are th
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,12 +14,14 @@ from torch import Tensor
 from nf_torch.physics.band import Band
 from nf_torch.tensors import Batch, phasor, solve_gram
 
+Count = TypeVar("Count", bound=int | Tensor)
+
 
 @dataclass(frozen=True)
 class GainModel(Batch):
     """The gain model of some paths. Its tensors are [trials, paths, ...]."""
 
-    def groups(self, subcarriers: int) -> int:
+    def groups(self, subcarriers: Count) -> Count | int:
         """How many amplitudes a path has."""
         raise NotImplementedError
 
@@ -43,14 +45,15 @@ class GainModel(Batch):
         """a, [trials, groups, paths], from `gain` [trials, paths, subcarriers]."""
         raise NotImplementedError
 
-    def gram(self, band: Band, vectors: Tensor) -> Tensor:
+    def gram(self, band: Band, vectors: Tensor, weights: Tensor | None) -> Tensor:
         """Inner products over each group, [trials, groups, paths, kinds, paths, kinds].
 
-        `vectors` are [trials, nodes, paths, kinds, measurements], such as atoms and their derivatives.
+        `vectors` are [trials, nodes, paths, kinds, measurements], such as atoms and their derivatives. `weights`
+        are those of the `Observation`.
         """
         raise NotImplementedError
 
-    def solve(self, band: Band, atoms: Tensor, y: Tensor, ridge: Tensor | None) -> Tensor:
+    def solve(self, band: Band, atoms: Tensor, y: Tensor, ridge: Tensor | None, weights: Tensor | None) -> Tensor:
         """g = argmin ‖y - Σₗ gₗ bₗ‖², [trials, paths, subcarriers], for `atoms` b [trials, nodes, paths, P]."""
         raise NotImplementedError
 
@@ -77,11 +80,23 @@ def _products(vectors: Tensor) -> Tensor:
     return (flat @ flat.mH).mT.unflatten(3, shape).unflatten(2, shape)
 
 
+def _gram_by_subcarrier(band: Band, vectors: Tensor, weights: Tensor | None) -> Tensor:
+    """[trials, subcarriers, paths, kinds, paths, kinds]: the weighted inner products on each subcarrier."""
+    shape = (*vectors.shape[2:4], *vectors.shape[2:4])
+    if weights is None or weights.shape[2] == 1:
+        gram = band.spread @ _products(vectors).flatten(2)
+        return (gram if weights is None else gram * weights).unflatten(2, shape)
+    flat = vectors.flatten(2, 3)
+    terms = (flat.conj()[:, :, :, None] * flat[:, :, None]).flatten(2, 3)
+    by_node = weights.to(terms)[:, None] @ terms.mT
+    return (by_node * band.spread.T[..., None]).sum(1).unflatten(2, shape)
+
+
 @dataclass(frozen=True)
 class FreeGains(GainModel):
     """One complex gain per path and subcarrier, as in the paper."""
 
-    def groups(self, subcarriers: int) -> int:
+    def groups(self, subcarriers: Count) -> Count:
         return subcarriers
 
     def parameters(self) -> list[Tensor]:
@@ -99,12 +114,11 @@ class FreeGains(GainModel):
     def amplitudes(self, band: Band, gain: Tensor) -> Tensor:
         return gain.mT
 
-    def gram(self, band: Band, vectors: Tensor) -> Tensor:
-        products = _products(vectors)
-        return (band.spread @ products.flatten(2)).unflatten(2, products.shape[2:])
+    def gram(self, band: Band, vectors: Tensor, weights: Tensor | None) -> Tensor:
+        return _gram_by_subcarrier(band, vectors, weights)
 
-    def solve(self, band: Band, atoms: Tensor, y: Tensor, ridge: Tensor | None) -> Tensor:
-        gram = self.gram(band, atoms[..., None, :])[:, :, :, 0, :, 0]
+    def solve(self, band: Band, atoms: Tensor, y: Tensor, ridge: Tensor | None, weights: Tensor | None) -> Tensor:
+        gram = self.gram(band, atoms[..., None, :], weights)[:, :, :, 0, :, 0]
         return solve_gram(gram, band.correlate(atoms, y).mT[..., None], ridge)[..., 0].mT
 
     def delay_m_or_nan(self, like: Tensor) -> Tensor:
@@ -125,7 +139,7 @@ class CoherentGains(GainModel):
         """Each delay's phase on each subcarrier, [trials, paths, subcarriers]."""
         return phasor(-band.offsets * self.delay_m[..., None])
 
-    def groups(self, subcarriers: int) -> int:
+    def groups(self, subcarriers: Count) -> int:
         return 1
 
     def parameters(self) -> list[Tensor]:
@@ -144,12 +158,12 @@ class CoherentGains(GainModel):
     def amplitudes(self, band: Band, gain: Tensor) -> Tensor:
         return (gain[..., 0] * phasor(band.offsets[0] * self.delay_m))[:, None]
 
-    def gram(self, band: Band, vectors: Tensor) -> Tensor:
-        return _gram_over_band(band, vectors, self.signature(band))
+    def gram(self, band: Band, vectors: Tensor, weights: Tensor | None) -> Tensor:
+        return _gram_over_band(band, vectors, self.signature(band), weights)
 
-    def solve(self, band: Band, atoms: Tensor, y: Tensor, ridge: Tensor | None) -> Tensor:
+    def solve(self, band: Band, atoms: Tensor, y: Tensor, ridge: Tensor | None, weights: Tensor | None) -> Tensor:
         signature = self.signature(band)
-        gram = _gram_over_band(band, atoms[..., None, :], signature)[:, :, :, 0, :, 0]
+        gram = _gram_over_band(band, atoms[..., None, :], signature, weights)[:, :, :, 0, :, 0]
         correlation = (signature.conj() * band.correlate(atoms, y)).sum(-1)
         return solve_gram(gram, correlation[:, None, :, None], ridge)[:, 0] * signature
 
@@ -195,6 +209,14 @@ class ProfiledGains(CoherentGains):
         return self.profile
 
 
-def _gram_over_band(band: Band, vectors: Tensor, signature: Tensor) -> Tensor:
-    weights = ((signature.conj()[:, :, None] * signature[:, None]) @ band.spread).movedim(-1, 1)
-    return (_products(vectors) * weights[:, :, :, None, :, None]).sum(1, keepdim=True)
+def _gram_over_band(band: Band, vectors: Tensor, signature: Tensor, weights: Tensor | None) -> Tensor:
+    """Σ over the subcarriers of the inner products of `vectors` times their paths' `signature`."""
+    pairs = signature.conj()[:, :, None] * signature[:, None]
+    if weights is not None and weights.shape[2] > 1:
+        products, factors = _gram_by_subcarrier(band, vectors, weights), pairs
+    else:  # The sum over the subcarriers then reduces to one over the nodes.
+        products, factors = (
+            _products(vectors),
+            (pairs if weights is None else pairs * weights.mT[:, None]) @ band.spread,
+        )
+    return (products * factors.movedim(-1, 1)[:, :, :, None, :, None]).sum(1, keepdim=True)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from nf_torch.fitting.fit import Fit, fit_gains, noise_ridge
 from nf_torch.fitting.information import curvature_of, descent_of
-from nf_torch.fitting.observation import Observation
+from nf_torch.fitting.observation import Observation, pooled
 from nf_torch.fitting.support import Support
 from nf_torch.tensors import RIDGE, energy, where_true
 
@@ -33,10 +33,10 @@ def with_prior(observation: Observation, fit: Fit, curvature: Tensor, noise: Ten
     Distance at endfire, delay on one subcarrier and all of a path without gain are not identifiable.
     """
     widths = _per_parameter(fit.support, 1.0, observation.system.inverse_range[1], 1000.0)
-    precision = noise.new_tensor(widths * fit.support.num_paths) ** -2
+    precision = noise.new_tensor(widths * fit.support.slots) ** -2
     if (dimensions := fit.support.direction.shape[2]) == 3:
         # A unit vector cannot move along itself, so that way is made as stiff as the others.
-        paths = fit.support.num_paths
+        paths = fit.support.slots
         radial = F.pad(fit.support.direction.detach(), (0, len(widths) - dimensions))
         stiffness = curvature.diagonal(dim1=-2, dim2=-1).unflatten(1, (paths, -1))[..., :dimensions].sum(2).abs()
         blocks = (stiffness[..., None, None] * radial[..., None] * radial[..., None, :]).movedim(1, -1)
@@ -63,8 +63,9 @@ def _bounded_step(matrix: Tensor, descent: Tensor, down: Tensor, up: Tensor) -> 
 
 def _objective(fit: Fit, ridge: Tensor) -> Tensor:
     """The cost with the ridge's penalty: what the gains minimise, so the steps must too."""
-    atom_energy = energy(fit.atoms[:, 0]).mean(1)
-    return fit.cost + (ridge + RIDGE[ridge.dtype]) * atom_energy * energy(fit.gain, 2)
+    atom_energy = energy(fit.atoms[:, 0], 2) / fit.support.counts.clamp_min(1)
+    gain_energy = energy(fit.gain, 2) if fit.weights is None else (energy(fit.gain.mT) * fit.weights).sum(1)
+    return fit.cost + (ridge + RIDGE[ridge.dtype]) * atom_energy * gain_energy
 
 
 def descend(
@@ -74,6 +75,7 @@ def descend(
     inverse_range: tuple[float, float],
     slack: float = 0.0,
     reuse: float = 0.0,
+    snapshots: int = 1,
 ) -> Fit:
     """Move the paths of `fit` to the nearest minimum of the residual: θ ← θ + length (C + λ diag C)⁻¹ Re Dᴴz.
 
@@ -84,8 +86,9 @@ def descend(
         inverse_range: The bounds of ρ, in 1/m.
         slack: This share of what is still unexplained counts as noise in deciding when a trial has converged.
         reuse: C is kept after a step that explains less than this share of the weakest path's energy.
+        snapshots: So many consecutive trials are snapshots that share their places, each with gains of its own.
     """
-    if fit.support.num_paths == 0:
+    if fit.support.slots == 0:
         return fit
     reach = torch.finfo(fit.cost.dtype).max ** 0.25
     low = fit.cost.new_tensor(_per_parameter(fit.support, -1, inverse_range[0], -reach))
@@ -101,14 +104,15 @@ def descend(
             curvature = curvature_of(observation, fit, ridge)
         elif len(due := where_true(stale)):
             curvature = curvature.index_copy(0, due, curvature_of(observation[due], fit[due], ridge[due]))
-        descent = descent_of(observation, fit)
-        matrix = with_prior(observation, fit, curvature, noise)
+        descent = pooled(descent_of(observation, fit), snapshots)
+        matrix = pooled(with_prior(observation, fit, curvature, noise), snapshots)
         matrix = matrix + torch.diag_embed((damping * damping_factor)[:, None] * matrix.diagonal(dim1=-2, dim2=-1))
         start = fit.support.parameters()
         down, up = (low - start).clamp_max(0).flatten(1), (high - start).clamp_min(0).flatten(1)
         step = _bounded_step(matrix, descent, down, up)
         expected_cost_drop = (step * descent).sum(1).abs()
-        moving = expected_cost_drop > TOLERANCE * (noise + (slack * fit.excess(observation) if slack else 0))
+        disturbance = pooled(noise + slack * fit.excess(observation) if slack else noise, snapshots)
+        moving = snapshots * expected_cost_drop > TOLERANCE * disturbance
         if not moving.any():
             break
         if not moving.all():
@@ -122,9 +126,9 @@ def descend(
         support = fit.support.with_parameters(target)
         support = replace(support, direction=observation.system.array.confined(support.direction))
         moved = fit_gains(observation, support, ridge)
-        better = _objective(moved, ridge) < _objective(fit, ridge)
+        better = pooled(_objective(moved, ridge), snapshots) < pooled(_objective(fit, ridge), snapshots)
         worse = where_true(~better)
-        stale = better & (expected_cost_drop > reuse * fit.path_energy.amin(1)) if reuse else torch.ones_like(better)
+        stale = better & (expected_cost_drop > reuse * fit.weakest()) if reuse else torch.ones_like(better)
         fit = moved.put(worse, fit[worse]) if len(worse) else moved
         damping = torch.where(better, damping / 5, (10 * damping).clamp_min(DAMPING_AFTER_FAILURE))
 

@@ -24,7 +24,7 @@ class Folds:
     """The trials of `whole`, each several times, without a quarter of their measurements.
 
     Attributes:
-        kept: What the candidates get, at the scale 1: all trials of the first fold, then those of the next.
+        kept: What the candidates get: all trials of the first fold, then those of the next.
         held: [folds, measurements], the indices that each fold holds out.
     """
 
@@ -43,29 +43,38 @@ class Folds:
         held = order[: count * size].view(count, size)
         kept = [order[~torch.isin(order, each)].sort().values for each in held]
         operators = [whole.operator.rows(each) for each in kept]
-        operator = operators[0] if count == 1 else type(whole.operator).cat(operators, [trials] * count)
-        y = torch.cat([whole.y[..., each] for each in kept]).detach()
+        operator = operators[0] if count == 1 else type(whole.operator).cat(operators, [len(whole.signal)] * count)
+        copies, precision = whole[torch.arange(trials, device=device).repeat(count)], whole.precision
+        if precision is not None:
+            precision = torch.cat([precision[..., each] if precision.shape[3] > 1 else precision for each in kept])
         part = replace(
-            whole,
+            copies,
             front_end=whole.front_end.using(operator),
-            y=y,
-            scale=(whole.scale > 0).to(whole.scale).repeat(count),
-            mean_power=safe_divisor(power(y).mean((1, 2))),
-            noise=None if whole.noise is None else whole.noise.repeat(count),
-            trials=torch.arange(len(y), device=device),
+            y=torch.cat([whole.y[..., each] for each in kept]).detach(),
+            precision=precision,
+            trials=torch.arange(count * trials, device=device),
         )
         return cls(whole, part, held)
 
+    def _held(self, values: Tensor, held: Tensor) -> Tensor:
+        return self.whole.split(values[..., held]).flatten(1, 2).mT
+
     @property
     def truth(self) -> Tensor:
-        """[trials, held, subcarriers]: the held-out pilots of all folds."""
-        return self.whole.y.detach()[..., self.held.flatten()].mT
+        """[trials, held, snapshots × subcarriers]: the held-out pilots of all folds."""
+        return self._held(self.whole.signal.detach(), self.held.flatten())
 
     def predicted(self, h: Tensor) -> Tensor:
-        """The same as the channels `h` of the `kept` trials predict them."""
-        operator = self.whole.operator
-        parts = zip(h.split(len(self.whole)), self.held, strict=True)
-        return torch.cat([operator.measure(each)[..., held] for each, held in parts], 2).mT
+        """The same as the channels `h` [trials, snapshots, subcarriers, antennas] of the `kept` trials predict them."""
+        whole, parts = self.whole, zip(h.split(len(self.whole)), self.held, strict=True)
+        return torch.cat(
+            [self._held(whole.masked(whole.operator.measure(each.flatten(0, 1))), held) for each, held in parts], 1
+        )
+
+    def mean_power(self, values: Tensor) -> Tensor:
+        """[trials, held]: the power of `values`, shaped as `truth`, per value that a live measurement has."""
+        share = self.whole.split(self.whole.num_values).mean(1) / self.whole.y.shape[2:].numel()
+        return power(values).mean(2) / share[:, None]
 
 
 @constant

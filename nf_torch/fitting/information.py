@@ -4,15 +4,13 @@ Gauss-Newton steps, standard errors and the Cramér-Rao bound all follow from th
 The parameters of a path are those of `Support.parameters`.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
-from nf_torch.physics.band import band_of
+from nf_torch.physics.band import Band, band_of
 from nf_torch.tensors import solve_gram
 
 Blocks = tuple[Tensor, Tensor, Tensor]
@@ -23,26 +21,25 @@ def _slopes(observation: Observation, support: Support) -> Tensor:
     return observation.system.array.slopes(observation.positions[:, None], support.direction, support.inverse_distance)
 
 
-def _atoms_and_slopes(observation: Observation, support: Support) -> Tensor:
+def _atoms_and_slopes(observation: Observation, support: Support, band: Band) -> Tensor:
     """[trials, nodes, paths, 1 + parameters, measurements]: each measured atom, then j times its derivatives.
 
     With the factor j, each derivative is the atom times a real number.
     """
-    band = observation.band
     by_geometry = band.wavenumbers[:, None, None, None] * _slopes(observation, support)[:, None]
     ones = torch.ones_like(by_geometry[..., :1, :])
     by_gains = [slope[:, None, None, None].expand_as(ones) for slope in support.gains.phase_slopes(band)]
     factors = torch.cat([ones, by_geometry, *by_gains], 3)
-    return observation.operator.combine(observation.steering(support)[..., None, :] * factors)
+    return observation.operator.combine(observation.steering(support, band)[..., None, :] * factors)
 
 
-def gram_blocks(observation: Observation, support: Support, gain: Tensor) -> Blocks:
-    """AᴴA, AᴴD and DᴴD for each group of subcarriers.
+def gram_blocks(observation: Observation, support: Support, gain: Tensor, band: Band) -> Blocks:
+    """AᴴA, AᴴD and DᴴD for each group of subcarriers, on the nodes of `band`.
 
     A holds the atoms; D holds j times the signal's derivatives by the paths × parameters.
     """
-    band, vectors = observation.band, _atoms_and_slopes(observation, support)
-    gram, weight = support.gains.gram(band, vectors), support.gains.amplitudes(band, gain)
+    vectors = _atoms_and_slopes(observation, support, band)
+    gram, weight = support.gains.gram(band, vectors, observation.weights), support.gains.amplitudes(band, gain)
     cross = gram[:, :, :, 0, :, 1:] * weight[:, :, None, :, None]
     slopes = gram[:, :, :, 1:, :, 1:] * (weight.conj()[..., None] * weight[:, :, None])[:, :, :, None, :, None]
     return gram[:, :, :, 0, :, 0], cross.flatten(3), slopes.flatten(4).flatten(2, 3)
@@ -61,7 +58,7 @@ def reduced_curvature(blocks: Blocks, ridge: Tensor | None = None) -> tuple[Tens
 def coarse_blocks(observation: Observation, fit: Fit) -> Blocks:
     """The `gram_blocks` of `fit` on the fewest nodes of the band."""
     band = band_of(observation.system, fit.cost.dtype, fit.cost.device, coarse=True)
-    return gram_blocks(replace(observation, band=band), fit.support, fit.gain)
+    return gram_blocks(observation, fit.support, fit.gain, band)
 
 
 def curvature_of(observation: Observation, fit: Fit, ridge: Tensor | None = None) -> Tensor:
@@ -85,15 +82,15 @@ def descent_of(observation: Observation, fit: Fit) -> Tensor:
     return torch.cat([by_geometry, weighted[:, :, 1:].sum(-1)], 2).flatten(1)
 
 
-def channel_error(measured: Blocks, whole: Blocks, absorbed: Tensor, covariance: Tensor) -> Tensor:
-    """[trials]: the error of the rebuilt channel, in noise variances, if the parameters have this `covariance`.
+def channel_error(measured: Blocks, whole: Blocks, absorbed: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """[trials] twice: the rebuilt channel's error, in noise variances, from the gains and from the other parameters.
 
-    It is tr((AᴴA)⁻¹ BᴴB) for the noise in the gains, plus tr(covariance EᴴE) for E, the channel's derivatives without
-    what the gains absorb. `measured` holds the blocks behind the front end, and `whole` those at the antennas.
+    They are tr((AᴴA)⁻¹ BᴴB) and tr(`covariance` EᴴE), where E holds the channel's derivatives without what the gains
+    absorb. `measured` holds the blocks behind the front end, and `whole` those at the antennas.
     """
     atoms, cross, slopes = whole
     leftover = slopes - cross.mH @ absorbed - absorbed.mH @ cross + absorbed.mH @ atoms @ absorbed
-    return _trace(solve_gram(measured[0], atoms)) + _trace(covariance @ leftover.sum(1).real)
+    return _trace(solve_gram(measured[0], atoms)), _trace(covariance @ leftover.sum(1).real)
 
 
 def channel_energy(whole: Blocks, amplitudes: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from nf_torch.fitting.gains import FreeGains, GainModel
@@ -25,21 +26,48 @@ class Support(Batch):
         direction: [trials, paths, dimensions], along the array's own axes.
         inverse_distance: [trials, paths], ρ = 1 / r in 1/m.
         polarisation: [trials, paths, labels], complex and of rms 1, if the array has several. `fit_gains` sets it.
+        active: [trials, paths], the slots that hold a path. None if all do.
     """
 
     direction: Tensor
     inverse_distance: Tensor
     gains: GainModel
     polarisation: Tensor | None = field(default=None, kw_only=True)
+    active: Tensor | None = field(default=None, kw_only=True)
 
     @staticmethod
     def on_line(cos_angle: Tensor, inverse_distance: Tensor) -> "Support":
         """Paths with free gains at u and ρ [trials, paths]."""
         return Support(cos_angle[..., None], inverse_distance, FreeGains())
 
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """As `Batch.map`. If only some of the supports have unused slots, the others first get their masks."""
+        supports = (self, *others)
+        if len({each.active is None for each in supports}) > 1:
+            supports = tuple(replace(each, active=each.used) for each in supports)
+        return Batch.map(supports[0], function, *supports[1:])
+
     @property
-    def num_paths(self) -> int:
+    def slots(self) -> int:
+        """The length of the paths' axis."""
         return self.direction.shape[1]
+
+    @property
+    def used(self) -> Tensor:
+        """[trials, paths]: the slots that hold a path."""
+        return torch.ones_like(self.inverse_distance, dtype=torch.bool) if self.active is None else self.active
+
+    @property
+    def counts(self) -> Tensor:
+        """[trials]: the number of paths."""
+        if self.active is None:
+            return torch.full(self.direction.shape[:1], self.slots, device=self.direction.device)
+        return self.active.sum(1)
+
+    def padded(self, slots: int) -> Self:
+        """The same paths in this number of `slots`. The new ones are unused, and hold zeros."""
+        marked = replace(self, active=self.used)
+        return marked.map(lambda each: F.pad(each, [0, 0] * (each.ndim - 2) + [0, slots - self.slots]))
 
     @property
     def distance(self) -> Tensor:
@@ -70,6 +98,8 @@ class Support(Batch):
     def shaped(self, system: System, atoms: Tensor, at: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """`atoms` [trials, nodes, paths, antennas] times each path's profile and polarisation, `at` their antennas."""
         atoms = self.gains.shaped(atoms, at)
+        if self.active is not None:
+            atoms = atoms * self.active[:, None, :, None]
         if self.polarisation is None:
             return atoms
         factors = self._polarised(system)
@@ -89,7 +119,7 @@ class Support(Batch):
         """[trials, paths × labels]: each path once for each polarisation, which alone sees it."""
         each = self.map(lambda values: values.repeat_interleave(labels, 1))
         identity = torch.eye(labels, dtype=self.direction.dtype.to_complex(), device=self.direction.device)
-        return replace(each, polarisation=identity.repeat(len(self.direction), self.num_paths, 1))
+        return replace(each, polarisation=identity.repeat(len(self.direction), self.slots, 1))
 
     def channel(self, system: System, gain: Tensor) -> Tensor:
         """The sum of these paths, [trials, subcarriers, antennas], with `gain` [trials, paths, subcarriers]."""

@@ -34,6 +34,7 @@ class Pilots(Convertible):
         pilot_symbols: What was sent, and 0 where nothing was, if `y` is as received: [subcarriers],
             [snapshots, subcarriers] or [users, snapshots, subcarriers]. It is kept with all three axes. Each user of
             each trial is one trial of the estimate, with the users running fastest.
+        leakage: [trials], the power in each value that other users on the same cells have left, as `per_user` sets it.
     """
 
     y: Tensor
@@ -41,6 +42,7 @@ class Pilots(Convertible):
     noise_variance: Tensor | None
     colour: Colour | None
     pilot_symbols: Tensor | None
+    leakage: Tensor | None
 
     def __init__(
         self,
@@ -51,6 +53,7 @@ class Pilots(Convertible):
         *,
         colour: Colour | None = None,
         pilot_symbols: Any = None,
+        leakage: Tensor | None = None,
     ) -> None:
         system = front_end.system
         check_signal("y", y, system.num_subcarriers, front_end.num_measurements, "measurements", system.snapshot_axis)
@@ -70,6 +73,7 @@ class Pilots(Convertible):
             noise_variance = noise_variance.expand(len(y))
         symbols = None if pilot_symbols is None else _checked_symbols(pilot_symbols, y)
         vars(self).update(y=y, front_end=front_end, noise_variance=noise_variance, colour=colour, pilot_symbols=symbols)
+        vars(self).update(leakage=leakage)
 
     @property
     def noise_covariance(self) -> Tensor | None:
@@ -92,7 +96,7 @@ class Pilots(Convertible):
             y = white.y.unflatten(0, self.y.shape[:2])
         else:
             front_end, y = self.colour.whiten(self.front_end, self.y)
-        return Pilots(y, front_end, self.noise_variance, pilot_symbols=self.pilot_symbols)
+        return Pilots(y, front_end, self.noise_variance, pilot_symbols=self.pilot_symbols, leakage=self.leakage)
 
     def flat(self) -> "Pilots":
         """The same pilots with each snapshot as a trial of its own, and the snapshots running fastest."""
@@ -101,13 +105,15 @@ class Pilots(Convertible):
         if self.pilot_symbols is not None:
             raise InputError("Snapshots with pilot_symbols are no trials of their own; call per_user(pilots) first.")
         trials = torch.arange(len(self)).repeat_interleave(self.y.shape[1])
-        noise = None if self.noise_variance is None else self.noise_variance[trials]
+        noise, leakage = (None if each is None else each[trials] for each in (self.noise_variance, self.leakage))
         colour = self.colour if self.colour is None or len(self.colour) == len(trials) else self.colour[trials]
-        return Pilots(self.y.flatten(0, 1), self.front_end.flat(len(self)), noise, colour=colour)
+        return Pilots(self.y.flatten(0, 1), self.front_end.flat(len(self)), noise, colour=colour, leakage=leakage)
 
-    def with_y(self, y: Tensor) -> "Pilots":
-        """Other values `y` from the same front end, noise and symbols."""
-        return Pilots(y, self.front_end, self.noise_variance, colour=self.colour, pilot_symbols=self.pilot_symbols)
+    def with_y(self, y: Tensor, front_end: MeasurementModel | None = None) -> "Pilots":
+        """Other values `y` with the same noise and symbols, from this front end unless another is given."""
+        leakage = None if self.leakage is None else self.leakage.to(y.device)
+        front_end, symbols = self.front_end if front_end is None else front_end, self.pilot_symbols
+        return Pilots(y, front_end, self.noise_variance, colour=self.colour, pilot_symbols=symbols, leakage=leakage)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -117,7 +123,7 @@ class Pilots(Convertible):
         if isinstance(trials, int) or getattr(trials, "ndim", None) == 0:
             first = range(len(self))[cast(int, trials)]
             trials = slice(first, first + 1)
-        noise = None if self.noise_variance is None else self.noise_variance[trials]
+        noise, leakage = (None if each is None else each[trials] for each in (self.noise_variance, self.leakage))
         colour = self.colour
         if colour is not None and len(colour) > len(self):  # One for each snapshot.
             index = torch.arange(len(colour), device=self.y.device).view(len(self), -1)
@@ -125,7 +131,9 @@ class Pilots(Convertible):
         elif colour is not None:
             colour = colour[trials]
         y = take(self.y, trials)
-        return Pilots(y, self.front_end[trials], noise, colour=colour, pilot_symbols=self.pilot_symbols)
+        return Pilots(
+            y, self.front_end[trials], noise, colour=colour, pilot_symbols=self.pilot_symbols, leakage=leakage
+        )
 
     def to(self, device: torch.device | str | torch.dtype) -> "Pilots":
         """The same pilots on another device, or in another precision: `torch.complex64` or `torch.complex128`."""
@@ -163,7 +171,12 @@ def _collate(parts: Sequence[Pilots], *, collate_fn_map: Any = None) -> Pilots:
     for other in (part.pilot_symbols for part in parts[1:]):
         if other is not symbols and (other is None or symbols is None or not torch.equal(other, symbols)):
             raise InputError("These pilots differ in their pilot_symbols; batch them apart.")
-    return Pilots(y, front_end, torch.cat(variances) if variances else None, colour=colour, pilot_symbols=symbols)
+    noise, leakage = torch.cat(variances) if variances else None, None
+    if any(part.leakage is not None for part in parts):
+        leakage = torch.cat(
+            [part.y.real.new_zeros(len(part)).double() if part.leakage is None else part.leakage for part in parts]
+        )
+    return Pilots(y, front_end, noise, colour=colour, pilot_symbols=symbols, leakage=leakage)
 
 
 # The way that `torch.utils.data.default_collate` documents for adding a type.

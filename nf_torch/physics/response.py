@@ -96,16 +96,17 @@ class Calibration(nn.Module):
         common, turns = self._dispersion(pilots)
         return self(pilots) * common * turns
 
-    def equalised(self, pilots: Pilots, first: Tensor | None = None) -> Pilots:
+    def equalised(self, pilots: Pilots, first: Tensor | None = None, order: np.ndarray | None = None) -> Pilots:
         """The pilots of an array that has the gains g alone.
 
         With D for the timing offsets' factors, Φ (D̄ - 1) x is added to y / c; x is the field at the antennas. For a
         selection x = Φ⁺ y / c is exact. A combiner hides a part of x, which a `first` estimate of the channel supplies.
+        The pilots list the antennas in this `order`, if one is given.
         """
         if not self.is_dispersive:
             return pilots
         (common, turns), operator = self._dispersion(pilots), pilots.front_end.operator
-        y = pilots.y / common
+        y, turns = pilots.y / common, turns if order is None else turns[:, order.tolist()]
         field = torch.zeros_like(turns).expand(len(y), -1, -1) if first is None else first / common
         field = field + operator.pseudo_inverse(y - operator.measure(field))
         noise = pilots.noise_variance

@@ -28,3 +28,17 @@ def checked_snapshots(times: object, ports: object) -> tuple[tuple[float, ...] |
         tuple(given["snapshot_times"].tolist()) if "snapshot_times" in given else None,
         tuple(int(port) for port in given["snapshot_port"]) if "snapshot_port" in given else None,
     )
+
+
+def time_step(times: np.ndarray) -> float | None:
+    """The usual step between distinct `times`, in seconds, whose inverse is the range of Doppler shifts."""
+    steps = np.diff(np.unique(times))
+    return float(np.quantile(steps, 0.5, method="lower")) if len(steps) else None
+
+
+def doppler_grid(times: np.ndarray, oversampling: int) -> np.ndarray:
+    """Shifts in Hz around zero, in the order of an FFT, with `oversampling` points in each resolution cell."""
+    if (step := time_step(times)) is None:
+        return np.zeros(1)
+    cells = min(round(float(np.ptp(times)) / step) + 1, 4 * len(np.unique(times)))
+    return np.fft.fftfreq(oversampling * cells, step)

@@ -11,26 +11,35 @@ import torch
 from torch import Tensor
 
 from nf_torch.fitting.delays import tones
-from nf_torch.fitting.posterior import by_column, joined_columns, learned_prior
-from nf_torch.tensors import power
+from nf_torch.fitting.posterior import Posterior, by_column, joined_columns, learned_prior
+from nf_torch.fitting.residuals import FEWEST_DELAYS
+from nf_torch.tensors import power, safe_divisor
 
 # The subcarriers that a block reads, and those in its middle that it estimates.
 SOURCES, CORE = 64, 48
 OVERSAMPLING, ITERATIONS = 3, 12
 # The noise's share of the power at the start, and at least. Delays that hold only noise keep about their first power.
 FIRST_NOISE, LEAST_NOISE = 0.95, 1e-9
+# What the learned noise holds beyond this multiple of the given variance is channel from outside the window.
+NOISE_MARGIN = 2.0
 # The most complex numbers in one batch of matrices.
 CHUNK = 2**21
 
 
-def joint_channels(y: Tensor, symbols: Tensor, offsets: np.ndarray, window: tuple[float, float]) -> Tensor:
-    """Each user's Φ h, [trials, users, subcarriers, measurements]. It is linear in `y` for the learned profiles.
+def joint_channels(
+    y: Tensor, symbols: Tensor, offsets: np.ndarray, window: tuple[float, float], noise_variance: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Each user's Φ h, [trials, users, subcarriers, measurements], and its leakage [trials, users].
+
+    The first is linear in `y` for the learned profiles. The leakage is what other users leave in a user's channel: the
+    posterior variance beyond that of the noise, and their share of the channels that do not fit into the window.
 
     Args:
         y: [trials, snapshots, subcarriers, measurements], with 0 for what is missing.
         symbols: [users, snapshots, subcarriers].
         offsets: [subcarriers], ascending, in Hz.
         window: The earliest and the latest delay, in seconds.
+        noise_variance: [trials], if it is known.
     """
     count, size = len(offsets), min(len(offsets), SOURCES)
     cores = np.array_split(np.arange(count), 1 if count == size else -(-count // CORE))
@@ -46,17 +55,28 @@ def joint_channels(y: Tensor, symbols: Tensor, offsets: np.ndarray, window: tupl
     unit = power(x).mean().sqrt()
     atoms = ((x / unit)[..., None] * tone[:, None, :, None]).flatten(3).flatten(1, 2)
     received = y[:, :, picked].transpose(1, 2).flatten(2, 3).flatten(0, 1)  # [trials × blocks, cells, measurements]
-    blocks, parts = torch.arange(len(received), device=y.device) % len(index), []
+    if noise_variance is None:  # On so few cells, what seems to be noise may as well be channel.
+        noise_variance = y.real.new_full((len(y),), 0 if count < FEWEST_DELAYS else math.inf)
+    most_noise = NOISE_MARGIN * noise_variance.repeat_interleave(len(index))
+    blocks, parts, leaks = torch.arange(len(received), device=y.device) % len(index), [], []
     for some in torch.arange(len(received), device=y.device).split(max(1, CHUNK // atoms[0].numel())):
-        gains = _tap_gains(received[some].to(tone), atoms[blocks[some]]).unflatten(1, (len(symbols), taps))
-        parts.append((tone[blocks[some], None] @ gains / unit).to(y))
-    return torch.cat(parts).unflatten(0, (len(y), -1)).transpose(1, 2).flatten(2, 3)[:, :, places.tolist()]
+        posterior, noise = _posterior(received[some].to(tone), atoms[blocks[some]])
+        own = tone[blocks[some], None] / unit
+        parts.append((own @ joined_columns(posterior.mean).unflatten(1, (len(symbols), taps))).to(y))
+        with torch.no_grad():  # Each user's channel in the middle of the block stands for all of it.
+            middle = torch.eye(len(symbols), device=y.device)[..., None] * own[:, :, None, size // 2]
+            variance = posterior.predict(middle.flatten(2)[:, None])[1].median(1).values
+            outside = (noise - most_noise[some]).clamp_min(0) * (1 - 1 / len(symbols))
+            peak = safe_divisor(power(x).amax((0, 1, 2)))
+            leaks.append((variance - noise[:, None] / peak).clamp_min(0) + outside[:, None] / peak)
+    h = torch.cat(parts).unflatten(0, (len(y), -1)).transpose(1, 2).flatten(2, 3)[:, :, places.tolist()]
+    return h, torch.cat(leaks).unflatten(0, (len(y), -1)).mean(1)
 
 
-def _tap_gains(y: Tensor, atoms: Tensor) -> Tensor:
-    """The taps' posterior mean [batch, taps, measurements], for `y` [batch, cells, measurements] and the `atoms` A."""
+def _posterior(y: Tensor, atoms: Tensor) -> tuple[Posterior, Tensor]:
+    """That of the taps, as from `by_column`, and the noise variance [batch], for `y` [batch, cells, measurements]."""
     measured = y != 0
     if (measured == measured.any(2, keepdim=True) & measured.any(1, keepdim=True)).all():
         measured = measured.any(2, keepdim=True)  # One solve then serves all measurements.
     powers, noise = learned_prior(atoms, y, measured, FIRST_NOISE, LEAST_NOISE, ITERATIONS)
-    return joined_columns(by_column(atoms, powers, measured / noise[:, None, None], y).mean)
+    return by_column(atoms, powers, measured / noise[:, None, None], y), noise

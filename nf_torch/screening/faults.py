@@ -43,6 +43,10 @@ class Faults(Batch):
         """[trials, subcarriers, measurements]."""
         return self.subcarriers[..., None] | self.measurements[:, None] | self.lost[:, None, None]
 
+    def any(self) -> bool:
+        """Whether anything is left out."""
+        return bool(self.subcarriers.any() or self.measurements.any() or self.lost.any())
+
 
 @torch.no_grad()
 def suspects(y: Tensor) -> Tensor:
@@ -106,8 +110,7 @@ def is_empty(pilots: Pilots) -> Tensor:
 
 
 def _blanked(y: Tensor, faults: Faults) -> Tensor:
-    marked = faults.subcarriers.any() or faults.measurements.any() or faults.lost.any()
-    return y.masked_fill(faults.cells, 0) if marked else y
+    return y.masked_fill(faults.cells, 0) if faults.any() else y
 
 
 def _not_finite(y: Tensor, named: Faults) -> Faults:

@@ -40,18 +40,25 @@ WHITE_RESIDUAL, CHANNEL_SNR = 0.6, 1.5
 
 
 @dataclass(frozen=True)
-class Weighting:
-    """The `colour` of the noise in some `trials`, and whether it entered `ahead` of the combiner."""
+class _Weighting:
+    """The noise of some `trials`: its `variances` [trials, P] along the measurements, or along `vectors` [trials, P, P]."""
 
     trials: Tensor
-    colour: Colour
-    ahead: bool
+    variances: Tensor
+    vectors: Tensor | None = None
 
-    def applied(self, pilots: Pilots) -> Pilots:
-        """These trials of `pilots` under white noise. A variance that was given for white noise no longer holds."""
-        chosen = pilots[self.trials]
-        front_end, y = self.colour.whiten(chosen.front_end, chosen.y)
-        return Pilots(y, front_end.using(replace(front_end.operator, is_shared=False)))
+
+@dataclass(frozen=True)
+class LearnedNoise:
+    """The `colour` of each trial's noise, and [trials] if it is `unequal` among the measurements or entered `ahead` of Φ."""
+
+    colour: Colour
+    unequal: Tensor
+    ahead: Tensor
+
+    def of(self, trials: Tensor) -> "LearnedNoise":
+        """That of these trials."""
+        return LearnedNoise(self.colour[trials], self.unequal[trials], self.ahead[trials])
 
 
 @constant
@@ -149,24 +156,54 @@ def _proportional(z: Tensor, values: Tensor, floor: Tensor) -> tuple[Tensor, Ten
     return variances, gain, clear & _is_white(z * variances.rsqrt()[:, None])
 
 
-def _colour(variances: Tensor, vectors: Tensor | None) -> Colour:
-    values = (variances / variances.mean(1, keepdim=True)).cpu()
-    if vectors is None:
-        return Colour(values.sqrt(), torch.ones_like(values), None)
-    return Colour(torch.ones_like(values), values, vectors.cpu())
-
-
 @torch.no_grad()
-def learn_noise(pilots: Pilots, ignored: Tensor | None = None) -> list[Weighting]:
-    """The trials whose noise is not white, with its colour. `ignored` [P] marks measurements that were set to zero."""
-    live = None if ignored is None else where_true(~ignored)
-    width = pilots.y.shape[2] if live is None else len(live)
-    if pilots.y.shape[1] < FEWEST_SUBCARRIERS or width < FEWEST_MEASUREMENTS:
+def learn_noise(pilots: Pilots, trials: Tensor, measured: Tensor | None) -> LearnedNoise | None:
+    """The noise of these `trials`, from their `measured` subcarriers and measurements. None if it is white in all."""
+    (count, subcarriers, width), system, device = pilots.y.shape, pilots.front_end.system, pilots.y.device
+    patterns, kinds = torch.ones(1, subcarriers + width, dtype=torch.bool, device=device), torch.zeros_like(trials)
+    if measured is not None and len(trials):
+        patterns, kinds = torch.cat([measured.any(2), measured.any(1)], 1)[trials].unique(dim=0, return_inverse=True)
+    found = []
+    for kind, pattern in enumerate(
+        patterns if len(trials) else ()
+    ):  # Each set of subcarriers has its own quiet delays.
+        members, (rows, live) = trials[kinds == kind], map(where_true, pattern.split([subcarriers, width]))
+        part = pilots if len(members) == count else pilots[members]
+        if not pattern.all():
+            band = (
+                replace(system, subcarrier_offsets=tuple(system.offsets[rows.tolist()]))
+                if len(rows) >= FEWEST_SUBCARRIERS
+                else None
+            )
+            if band is None:
+                continue
+            front_end = part.front_end.using(part.front_end.operator.rows(live)).on(band)
+            part = Pilots(part.y[:, rows][..., live], front_end, part.noise_variance)
+        found += [(members[each.trials], live.cpu(), each) for each in _weightings(part)]
+    if not found:
+        return None
+
+    deviations, values = torch.ones(2, count, width, dtype=torch.float64, device="cpu")
+    unequal, ahead = torch.zeros(2, count, dtype=torch.bool, device=device)
+    vectors = None
+    for members, live, each in found:
+        variances, place = each.variances.cpu(), (members.cpu()[:, None], live)
+        if each.vectors is None:  # The typical measurement keeps its level, in every snapshot.
+            unequal[members], deviations[place] = True, (variances / variances.median(1, keepdim=True).values).sqrt()
+        else:
+            if vectors is None:
+                vectors = torch.diag_embed(torch.ones_like(values)).to(torch.complex128)
+            ahead[members], values[place] = True, variances / variances.mean(1, keepdim=True)
+            vectors[place[0][..., None], live[:, None], live] = each.vectors.to(vectors)
+    return LearnedNoise(Colour(deviations, values, vectors), unequal, ahead)
+
+
+def _weightings(pilots: Pilots) -> list[_Weighting]:
+    """The trials whose noise is not white, in `pilots` of which nothing is missing."""
+    if pilots.y.shape[1] < FEWEST_SUBCARRIERS or pilots.y.shape[2] < FEWEST_MEASUREMENTS:
         return []
     block, coarse, taps, fine = _block(pilots.front_end.system, pilots.y.dtype, pilots.y.device)
     (y, scale), operator = normalised(pilots.y.detach().index_select(1, block)), pilots.front_end.operator
-    if live is not None:
-        y, operator = y[..., live], operator.rows(live)
     if len(trials := _suspects(y, operator, coarse)) == 0:
         return []
     y, operator = y[trials], operator[trials]
@@ -179,20 +216,18 @@ def learn_noise(pilots: Pilots, ignored: Tensor | None = None) -> list[Weighting
             return []
         trials, y, z, operator = trials[noisy], y[noisy], z[noisy], operator[noisy]
     floor = ROUNDING * safe_divisor(power(y).mean((1, 2)).double())[:, None]
-    found, doubtful = _chosen(z, y, operator, floor, live, pilots.y.shape[2])
+    found, doubtful = _chosen(z, y, operator, floor)
     if len(again := where_true(doubtful)):
         z = _deep_residual(y[again], z[again], fine)
-        later = _chosen(z, y[again], operator[again], floor[again], live, pilots.y.shape[2])[0]
+        later = _chosen(z, y[again], operator[again], floor[again])[0]
         found += [replace(each, trials=again[each.trials]) for each in later]
     return [replace(each, trials=trials[each.trials]) for each in found]
 
 
-def _chosen(
-    z: Tensor, y: Tensor, operator: Operator, floor: Tensor, live: Tensor | None, width: int
-) -> tuple[list[Weighting], Tensor]:
+def _chosen(z: Tensor, y: Tensor, operator: Operator, floor: Tensor) -> tuple[list[_Weighting], Tensor]:
     """The colours that make `z` white, and [trials] where one is likely but fails, as if the channel were left in it.
 
-    `z`, the residual of `y`, holds the `live` ones of `width` measurements. `floor` [trials, 1] is added to its levels.
+    `z` is the residual of `y`. `floor` [trials, 1] is added to its levels.
     """
     count, found = z.shape[1], []
     levels = power(z).mean(1) + floor
@@ -211,17 +246,13 @@ def _chosen(
         by_rows, row_gain, fits = _proportional(z, gram.diagonal(dim1=1, dim2=2).real, floor)
         fits &= ~unequal | (row_gain > gain)
         own, gain, unequal = by_rows.where(fits[:, None], own), row_gain.where(fits, gain), unequal | fits
-        if live is None:
-            values, vectors = torch.linalg.eigh(gram)
-            variances, full_gain, ahead = _proportional(z @ vectors.conj(), values.clamp_min(0), floor)
-            ahead &= ~unequal | (full_gain > gain)
-            unequal &= ~ahead
-            doubtful |= full_gain > 4 * WORTHWHILE
-            if ahead.any():
-                colour = _colour(variances[ahead], vectors.expand(len(z), -1, -1)[ahead])
-                found.append(Weighting(where_true(ahead), colour, True))
+        values, vectors = torch.linalg.eigh(gram)
+        variances, full_gain, ahead = _proportional(z @ vectors.conj(), values.clamp_min(0), floor)
+        ahead &= ~unequal | (full_gain > gain)
+        unequal &= ~ahead
+        doubtful |= full_gain > 4 * WORTHWHILE
+        if ahead.any():
+            found.append(_Weighting(where_true(ahead), variances[ahead], vectors.expand(len(z), -1, -1)[ahead]))
     if unequal.any():
-        if live is not None:
-            own = own.mean(1, keepdim=True).repeat(1, width).index_copy(1, live, own)
-        found.append(Weighting(where_true(unequal), _colour(own[unequal], None), False))
+        found.append(_Weighting(where_true(unequal), own[unequal]))
     return found, doubtful & ~unequal & ~ahead

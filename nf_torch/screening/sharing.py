@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from nf_torch.errors import InputError, as_ranges
-from nf_torch.fitting.delays import EARLY_SHARE
+from nf_torch.fitting.window import default_window
 from nf_torch.physics.system import System
 
 # The correlation above which one user's symbols pass for another's at some delay.
@@ -59,9 +59,7 @@ def _shortest(symbols: np.ndarray, system: System, users: np.ndarray, snapshots:
         shift = _least_shift(x[..., :COMPARED], offsets[:COMPARED], step)
         needed = 0.99 * max(1 / (step * len(used)), 0 if given is None else given[1] - given[0])
         if len(users) == 1 or (shift >= needed and width * step * len(used) >= 0.99):
-            width = min(width, shift)
-            early = EARLY_SHARE * width
-            return Sharing(users, snapshots[:count], given or (-early, width - early))
+            return Sharing(users, snapshots[:count], given or default_window(min(width, shift)))
     raise InputError(
         f"Users {as_ranges(users.tolist())} of pilot_symbols, counted from 0, cannot be told apart; give each its own "
         f"comb, cyclic shift or cover code{', or narrow system.delay_window' * (given is not None)}."

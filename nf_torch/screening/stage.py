@@ -1,9 +1,8 @@
-"""The screening stage: from pilots as they were recorded to groups of trials that an estimator can trust."""
+"""The screening stage: from pilots as they were recorded to an `Observation`, with a precision for each value."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -11,52 +10,25 @@ from torch import Tensor
 
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.fitting.estimate import Estimate, join
-from nf_torch.physics.noise import Colour
+from nf_torch.fitting.observation import Observation
 from nf_torch.physics.operators import Selection
-from nf_torch.physics.pilots import Pilots
+from nf_torch.physics.pilots import Pilots, unmeasured
 from nf_torch.physics.system import System
+from nf_torch.screening.cells import filled, scattered_cells
 from nf_torch.screening.faults import Faults, find_faults, suspects
-from nf_torch.screening.filling import interpolated, on_full_grid
 from nf_torch.screening.interference import interfered_subcarriers
-from nf_torch.screening.missing import first_fill, scattered_cells, with_missing_cells
-from nf_torch.screening.noise import learn_noise
+from nf_torch.screening.precision import Precision, measured_values
 from nf_torch.screening.symbols import per_user
 from nf_torch.screening.tally import ScreeningWarning, Tally, summary
 from nf_torch.tensors import where_true
-
-# Filled values hold no noise. A measurement with more than this share of them would pass for a quiet one.
-MOST_FILLED = 0.25
 
 
 class Screened(Pilots):
     """Pilots under white noise that have passed the stage. An estimator within another does not screen them again."""
 
 
-@dataclass(frozen=True)
-class Needs:
-    """What an estimator cannot do without.
-
-    Attributes:
-        all_subcarriers: Those that are left out are interpolated in its pilots.
-        all_measurements: Those that are left out stay in place as zeros, with a zero row in Φ.
-    """
-
-    all_subcarriers: bool = True
-    all_measurements: bool = True
-
-
-@dataclass(frozen=True)
-class Part:
-    """Some `trials` of a batch, with their `pilots`. If those lack subcarriers, `kept` indexes the others."""
-
-    trials: Tensor
-    pilots: Screened
-    kept: np.ndarray | None
-
-    def restored(self, estimate: Estimate, system: System) -> Estimate:
-        """The `estimate` from these pilots, on the full grid of `system`."""
-        measured = self.pilots.front_end.system
-        return estimate if self.kept is None else on_full_grid(estimate, system, measured, self.kept)
+class Masked(Pilots):
+    """Pilots whose NaN mark missing values, also for a screening that does not `detect`."""
 
 
 @dataclass(frozen=True)
@@ -88,90 +60,109 @@ class Screening:
             plain[name] = tuple(check_count(f"an index in screening.{name}", index, 0) for index in listed)
 
     def run(
-        self, pilots: Pilots, estimate: Callable[[Part], Estimate], needs: Needs, size: int | None = None
+        self,
+        system: System,
+        pilots: Pilots,
+        estimate: Callable[[Observation, Tensor], Estimate],
+        size: int | None = None,
     ) -> Estimate:
-        """`estimate` each part of `pilots`, at most `size` trials at once, and warn of what was left out."""
-        pilots = per_user(pilots)
-        size, estimates = size or len(pilots), []
-        tallies: list[Tally] = []
+        """Estimate `pilots` for an estimator's `system`, at most `size` trials at once, and warn of what was left out.
+
+        `estimate` gets an observation, and the indices of its trials in `pilots`.
+        """
+        screening, allows_nan = self._for(pilots), isinstance(pilots, Masked)
+        pilots, size = per_user(pilots), size or len(pilots) * 2**20
+        parts, members, tallies = [], [], []
         for start in range(0, len(pilots), size):
             batch = pilots if size >= len(pilots) else pilots[start : start + size]
-            estimates.append(self._batch(batch, estimate, needs, tallies))
-        if line := summary(tallies):
-            warnings.warn(line, ScreeningWarning, stacklevel=2)
-        return estimates[0] if len(estimates) == 1 else join(estimates)
+            observations, tally = screening.observed(system, batch, allows_nan)
+            tallies.append(tally)
+            for trials, observation in observations:
+                members.append(start + trials)
+                parts.append(observation.restored(estimate(observation, start + trials)))
+        _warn(tallies)
+        return join(parts, members)
 
-    def _batch(
-        self, pilots: Pilots, estimate: Callable[[Part], Estimate], needs: Needs, tallies: list[Tally]
-    ) -> Estimate:
-        """The estimate of one batch, whose counts go to `tallies`. Only trials with missing cells are repeated."""
-        counts: dict[int, Tally] = {}
+    def observed(
+        self, system: System, pilots: Pilots, allows_nan: bool = False
+    ) -> tuple[list[tuple[Tensor, Observation]], Tally]:
+        """`pilots` as one observation with its trials' indices, and what was left out.
 
-        def once(screening: Screening, trials: Tensor, some: Pilots) -> Estimate:
-            parts, counts[int(trials[0])] = screening._parts(some, needs)
-            system = pilots.front_end.system
-            done = [part.restored(estimate(replace(part, trials=trials[part.trials])), system) for part in parts]
-            return done[0] if len(done) == 1 else join(done, [part.trials for part in parts])
+        There are several observations only if the trials differ in which of their snapshots have pilots.
+        """
+        grid, precision = _grid(system, pilots.front_end.system), self._precision(pilots, allows_nan)
+        observations = []
+        for trials, snapshots in precision.by_snapshots():
+            white, measured, learned = precision.whitened(trials, snapshots)
+            observation = Observation.of(grid, white, measured, snapshots)
+            # A variance that was given for white noise no longer holds where the noise turned out to have a colour.
+            observations.append((trials, replace(observation, noise=observation.noise.masked_fill(learned, torch.nan))))
+        return observations, precision.tally
 
-        if (missing := self._missing(pilots)) is None:
-            result = once(self, torch.arange(len(pilots), device=pilots.y.device), pilots)
-        else:
-            some, many = missing.any(2).any(1), (missing.float().mean(1) > MOST_FILLED).any(1)
-            kinds = ((~some, self), (some & ~many, self), (many, replace(self, weigh=False)))
-            groups = [(where_true(marked), screening) for marked, screening in kinds if marked.any()]
-            done = [
-                with_missing_cells(pilots[trials], missing[trials], partial(once, screening, trials))
-                for trials, screening in groups
-            ]
-            result = join(done, [trials for trials, _ in groups])
-            next(iter(counts.values())).filled = int(some.sum())
-        tallies.extend(counts.values())
-        return result
+    def cleaned(self, pilots: Pilots, interpolate: bool = True) -> Screened:
+        """Plain pilots under white noise, for a module that takes no `Observation`. It warns as `run` does.
 
-    def _missing(self, pilots: Pilots) -> Tensor | None:
-        """The `scattered_cells` outside the places that are named."""
-        if not self.detect or (pilots.y.count_nonzero() == pilots.y.numel() and pilots.y.sum().isfinite()):
-            return None
-        missing = scattered_cells(pilots, self._named(pilots).cells)
-        return missing if missing.any() else None
+        A dead measurement is a zero, with a zero row in Φ. Missing subcarriers are zero unless they are interpolated.
+        """
+        pilots, screening = per_user(pilots), self._for(pilots)
+        precision, grid = screening._precision(pilots, False), pilots.front_end.system
+        _warn([precision.tally])
+        white, measured, _ = precision.whitened(
+            torch.arange(len(pilots), device=pilots.y.device), np.arange(len(grid.times))
+        )
+        y, front_end = white.y, white.front_end.on(grid)
+        if measured is not None and (interpolate or not grid.snapshot_axis):
+            y = filled(grid.one_snapshot, y, ~measured & (interpolate | measured.any(2, keepdim=True)))
+        front_end.per_snapshot = len(grid.times) > 1 and front_end.operator.num_trials > 1
+        return Screened(y.view(*pilots.y.shape[:-1], -1), front_end, pilots.noise_variance, leakage=pilots.leakage)
 
-    def _filled(self, pilots: Pilots) -> tuple[Pilots, int]:
-        """`pilots` with a `first_fill` of their missing cells, and the number of trials that have any."""
-        if (missing := self._missing(pilots)) is None:
-            return pilots, 0
-        return pilots.with_y(first_fill(pilots, missing)[0]), int(missing.any(2).any(1).sum())
-
-    def parts(self, pilots: Pilots, needs: Needs) -> tuple[list[Part], Tally]:
-        """The trials of `pilots`, grouped by what they leave out and by their kind of noise."""
-        pilots, filled = self._filled(per_user(pilots))
-        parts, tally = self._parts(pilots, needs)
-        return parts, replace(tally, filled=filled)
-
-    def _parts(self, pilots: Pilots, needs: Needs) -> tuple[list[Part], Tally]:
-        faults = self._faults(pilots)
-        if self.antennas and not isinstance(pilots.front_end.operator, Selection):
-            live = ~self._marked("antennas", pilots.front_end.system.num_antennas, pilots.y.device)
-            front_end = pilots.front_end.with_gains(live.to(pilots.y))
-            pilots = Pilots(pilots.y, front_end, pilots.noise_variance, colour=pilots.colour)
-        tally = Tally.of(faults)
-        if tally.reduced or tally.lost:
-            y = pilots.y.masked_fill(faults.cells, 0)
-            pilots = Pilots(y, pilots.front_end, pilots.noise_variance, colour=pilots.colour)
-        groups = [torch.arange(len(pilots), device=pilots.y.device)]
-        if tally.reduced:
-            masks = torch.cat([faults.subcarriers, faults.measurements], 1)
-            distinct, kinds = masks.unique(dim=0, return_inverse=True)
-            groups = [where_true(kinds == kind) for kind in range(len(distinct))]
-        parts = []
-        for trials in groups:
-            group = pilots if len(groups) == 1 else pilots[trials]
-            for part in self._group(group, faults[trials[:1]], needs, tally):
-                parts.append(replace(part, trials=trials[part.trials]))
-        return parts, tally
+    def tally(self, pilots: Pilots) -> Tally:
+        """What would be left out of `pilots`, and weighed."""
+        return self._precision(per_user(pilots), False).tally
 
     def faults(self, pilots: Pilots) -> Faults:
-        """What is named, and what is detected."""
-        return self._faults(self._filled(per_user(pilots))[0])
+        """What is named, and what is detected, in `pilots` without snapshots."""
+        return self._faults(per_user(pilots), False)[0]
+
+    def _for(self, pilots: Pilots) -> "Screening":
+        return Screening(detect=False, weigh=False) if isinstance(pilots, Screened) else self
+
+    def _precision(self, pilots: Pilots, allows_nan: bool) -> Precision:
+        flat, snapshots = pilots.flat(), len(pilots.front_end.system.times)
+        if snapshots == 1 or len(sent := where_true(~unmeasured(flat.y))) in (0, len(flat)):
+            faults, scattered, y = self._faults(flat, allows_nan or (snapshots > 1 and len(sent) == 0))
+        else:  # A snapshot without pilots is no fault: it asks for a prediction.
+            faults, scattered, y = (
+                self._named(flat),
+                torch.zeros_like(flat.y, dtype=torch.bool),
+                torch.zeros_like(flat.y),
+            )
+            found, cells, y[sent] = self._faults(flat[sent], allows_nan)
+            faults = faults.put(sent, found)
+            scattered[sent] = False if cells is None else cells
+        front_end = flat.front_end
+        if self.antennas and not isinstance(front_end.operator, Selection):
+            front_end = front_end.with_gains((~self._marked("antennas", front_end.system.num_antennas, y.device)).to(y))
+        measured = measured_values(y, faults, scattered, flat.noise_variance)
+        return Precision.of(flat.with_y(y, front_end), measured, faults, scattered, pilots.front_end, self.weigh)
+
+    def _faults(self, pilots: Pilots, allows_nan: bool) -> tuple[Faults, Tensor | None, Tensor]:
+        """The faults; the scattered cells that are missing, if any; and `y` with those interpolated and faults zeroed."""
+        y, faults, scattered = pilots.y, self._named(pilots), None
+        is_finite = bool(y.sum().isfinite())
+        if not (self.detect or allows_nan or is_finite or (y.isfinite() | faults.cells).all()):
+            raise InputError("y holds NaN or infinity; name those places, or set screening.detect to true.")
+        if (self.detect or allows_nan) and not (is_finite and y.count_nonzero() == y.numel()):
+            scattered = scattered_cells(pilots, faults.cells) & (self.detect | ~y.isfinite())
+            # The tests below compare whole subcarriers and measurements, in which a hole would pass for a fault.
+            y = filled(pilots.front_end.system, y, scattered)
+        if self.detect and len(trials := suspects(y)):
+            faults = faults.put(trials, find_faults(pilots.with_y(y)[trials], faults[trials]))
+        if not is_finite or faults.any():
+            y = y.masked_fill(faults.cells | ~y.isfinite(), 0)
+        if self.detect and (interfered := interfered_subcarriers(y.detach(), pilots.front_end.system)).any():
+            faults, y = replace(faults, subcarriers=faults.subcarriers | interfered), y * ~interfered[..., None]
+        return faults, scattered, y
 
     def _named(self, pilots: Pilots) -> Faults:
         y, operator = pilots.y, pilots.front_end.operator
@@ -183,66 +174,20 @@ class Screening:
             raise InputError("The screening names every subcarrier or every measurement; leave some to estimate from.")
         return Faults(subcarriers, measurements, subcarriers.new_zeros(len(y)), torch.zeros_like(measurements))
 
-    def _faults(self, pilots: Pilots) -> Faults:
-        y, faults = pilots.y, self._named(pilots)
-        if not self.detect:
-            if not y.sum().isfinite() and not (y.isfinite() | faults.cells).all():
-                raise InputError("y holds NaN or infinity; name those places, or set screening.detect to true.")
-            return faults
-        trials = suspects(y)
-        if len(trials):
-            faults = faults.put(trials, find_faults(pilots[trials], faults[trials]))
-        if len(trials) or self.subcarriers or self.antennas or self.measurements:
-            y = y.masked_fill(faults.cells, 0)
-        return replace(
-            faults, subcarriers=faults.subcarriers | interfered_subcarriers(y.detach(), pilots.front_end.system)
-        )
-
     def _marked(self, name: str, count: int, device: torch.device) -> Tensor:
         marked, indices = torch.zeros(count, dtype=torch.bool, device=device), list(getattr(self, name))
         if indices and max(indices) >= count:
             raise InputError(f"screening.{name} names {max(indices)}, but there are {count}; count them from 0.")
         return marked.index_fill(0, torch.tensor(indices, device=device), True) if indices else marked
 
-    def _group(self, pilots: Pilots, faults: Faults, needs: Needs, tally: Tally) -> Iterator[Part]:
-        """The parts of trials that all have the `faults` of one."""
-        system, dead, kept, ignored = pilots.front_end.system, faults.measurements[0], None, None
-        if faults.subcarriers.any():
-            kept = where_true(~faults.subcarriers[0]).cpu().numpy()
-            front_end = pilots.front_end.on(replace(system, subcarrier_offsets=tuple(system.offsets[kept])))
-            pilots = Pilots(pilots.y[:, kept.tolist()], front_end, pilots.noise_variance, colour=pilots.colour)
-        if dead.any():
-            in_place = needs.all_measurements and (pilots.colour is None or pilots.colour.vectors is None)
-            pilots, ignored = (_silenced(pilots, dead), dead) if in_place else (_without(pilots, dead), None)
 
-        def part(trials: Tensor, white: Pilots) -> Part:
-            if kept is None or not needs.all_subcarriers:
-                return Part(trials, Screened(white.y, white.front_end, white.noise_variance), kept)
-            y = interpolated(white.y, system, kept)
-            return Part(trials, Screened(y, white.front_end.on(system), white.noise_variance), None)
-
-        plain = torch.ones(len(pilots), dtype=torch.bool, device=dead.device)
-        for weighting in learn_noise(pilots, ignored) if self.weigh and pilots.colour is None else ():
-            tally.ahead += len(weighting.trials) * weighting.ahead
-            tally.unequal += len(weighting.trials) * (not weighting.ahead)
-            plain[weighting.trials] = False
-            yield part(weighting.trials, weighting.applied(pilots))
-        if len(trials := where_true(plain)):
-            yield part(trials, (pilots if len(trials) == len(pilots) else pilots[trials]).whitened())
+def _grid(system: System, measured: System) -> System:
+    """An estimator's `system` with the snapshots of the `measured` one, and with its window of delays if it has one."""
+    taken = {name: getattr(measured, name) for name in ("snapshot_times", "snapshot_port")}
+    taken["delay_window"] = measured.delay_window or system.delay_window
+    return system if all(getattr(system, name) == value for name, value in taken.items()) else replace(system, **taken)
 
 
-def _silenced(pilots: Pilots, dead: Tensor) -> Pilots:
-    """`pilots` with zeros in the rows of Φ that `dead` [P] marks."""
-    operator = pilots.front_end.operator.like(pilots.y).weighted((~dead)[None].to(pilots.y))
-    return Pilots(pilots.y, pilots.front_end.using(operator), pilots.noise_variance, colour=pilots.colour)
-
-
-def _without(pilots: Pilots, dead: Tensor) -> Pilots:
-    """`pilots` without the measurements that `dead` [P] marks."""
-    live, variance, colour = where_true(~dead), pilots.noise_variance, None
-    front_end = pilots.front_end.using(pilots.front_end.operator.rows(live))
-    front_end.has_two_subarrays = False
-    if pilots.colour is not None:
-        colour, level = Colour.of(pilots.colour.matrix()[:, live.cpu()][..., live.cpu()], len(live))
-        variance = None if variance is None else variance * level.to(variance)
-    return Pilots(pilots.y[..., live], front_end, variance, colour=colour)
+def _warn(tallies: Sequence[Tally]) -> None:
+    if line := summary(tallies):
+        warnings.warn(line, ScreeningWarning, stacklevel=3)

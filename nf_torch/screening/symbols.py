@@ -29,11 +29,12 @@ def per_user(pilots: Pilots) -> Pilots:
     sent, powers, finite = symbols != 0, power(symbols), y.isfinite()
     known = y.masked_fill(~finite, 0)
     z = known[:, None] * (symbols.conj() / safe_divisor(powers))[..., None]
-    noise_gain = sent / safe_divisor(powers.detach().double())
+    noise_gain, leakage = sent / safe_divisor(powers.detach().double()), None
     if (sent.sum(0) > 1).any() or any(_is_uneven(each) for each in powers):
         groups = list(sharings(symbols.detach().resolve_conj().cpu().numpy(), system))
-        for sharing in groups:
-            _separate(pilots, known, sharing, z, noise_gain)
+        leakage = (
+            torch.stack([_separate(pilots, known, sharing, z, noise_gain) for sharing in groups]).amax(0).flatten()
+        )
         if all(len(sharing.users) > 1 for sharing in groups):  # Beyond its window lie the remains of other users.
             window = min(each.window[0] for each in groups), max(each.window[1] for each in groups)
             front_end = front_end.on(replace(system, delay_window=window))
@@ -46,7 +47,7 @@ def per_user(pilots: Pilots) -> Pilots:
     if noise is not None:
         cells = sent.sum((1, 2))
         noise = noise * torch.where(cells > 0, noise_gain.sum((1, 2)) / safe_divisor(cells), 1).repeat(len(y))
-    return Pilots(z if system.snapshot_axis else z[:, 0], plain.front_end, noise, colour=plain.colour)
+    return Pilots(z if system.snapshot_axis else z[:, 0], plain.front_end, noise, colour=plain.colour, leakage=leakage)
 
 
 def _is_uneven(powers: Tensor) -> bool:
@@ -54,30 +55,33 @@ def _is_uneven(powers: Tensor) -> bool:
     return bool(used.mean() * used.reciprocal().mean() > UNEVEN)
 
 
-def _separate(pilots: Pilots, y: Tensor, sharing: Sharing, z: Tensor, noise_gain: Tensor) -> None:
+def _separate(pilots: Pilots, y: Tensor, sharing: Sharing, z: Tensor, noise_gain: Tensor) -> Tensor:
     """Write the cells of `sharing` into `z` [trials, users, ...] and `noise_gain` [users, snapshots, subcarriers].
 
     z = ĥ + x* (y - Σ x ĥ) / mean |x|². For symbols of one modulus that is the quotient of `per_user`. For others, weak
-    symbols count less, where a quotient would amplify their noise.
+    symbols count less, where a quotient would amplify their noise. Returns the leakage [trials, users].
     """
     assert pilots.pilot_symbols is not None
     offsets = pilots.front_end.system.offsets
     users, snapshots = (torch.tensor(each, device=y.device) for each in (sharing.users, sharing.snapshots))
     x = pilots.pilot_symbols[users[:, None], snapshots]
+    leakage = y.new_zeros(z.shape[:2], dtype=torch.float64)
     if len(users) == 1 and not _is_uneven(power(x)):
-        return
+        return leakage
     _check_one_front_end(pilots, sharing.snapshots)
     used = np.flatnonzero((x != 0).any(0).any(0).cpu().numpy())
     used = used[offsets[used].argsort()]
     subcarriers = torch.tensor(used, device=y.device)
     x, y = x[..., subcarriers], y[:, snapshots[:, None], subcarriers]
-    h = joint_channels(y, x, offsets[used], sharing.window)[:, :, None]
+    h, leakage[:, users] = joint_channels(y, x, offsets[used], sharing.window, pilots.noise_variance)
+    h = h[:, :, None]
     residual, sent = y - (x[..., None] * h).sum(1), x != 0
     mean_power = power(x).sum((1, 2), keepdim=True) / sent.sum((1, 2), keepdim=True)
     own = h + (x.conj() / mean_power)[..., None] * residual[:, None]
     place = (users[:, None, None], snapshots[:, None], subcarriers)
     z[(slice(None), *place)] = own * (sent[..., None] & (y != 0)[:, None])
     noise_gain[place] = sent / mean_power.detach().double()
+    return leakage
 
 
 def _check_one_front_end(pilots: Pilots, snapshots: np.ndarray) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from nf_torch.errors import InputError, InputWarning, as_ranges
 from nf_torch.screening.faults import Faults
@@ -51,12 +52,18 @@ class Tally:
     ahead: int = 0
 
     @classmethod
-    def of(cls, faults: Faults) -> "Tally":
-        """The counts of these `faults`, before any weighing."""
+    def of(cls, faults: Faults, snapshots: int = 1, scattered: Tensor | None = None) -> "Tally":
+        """The counts of these `faults` and `scattered` missing cells, before any weighing.
+
+        Each `snapshots` consecutive entries are one trial, which has the faults of any of them.
+        """
+        lost = faults.lost.view(-1, snapshots).all(1)
+        faults = faults.map(lambda mask: mask.unflatten(0, (-1, snapshots)).any(1))
         masks = (faults.subcarriers, faults.measurements, faults.doubtful)
         subcarriers, measurements, doubtful = (mask.sum(0).cpu().numpy() for mask in masks)
         reduced = int((faults.subcarriers.any(1) | faults.measurements.any(1)).sum())
-        return cls(len(faults.lost), subcarriers, measurements, doubtful, reduced, int(faults.lost.sum()))
+        filled = 0 if scattered is None else int(scattered.reshape(len(lost), -1).any(1).sum())
+        return cls(len(lost), subcarriers, measurements, doubtful, reduced, int(lost.sum()), filled=filled)
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(**{name: value + getattr(other, name) for name, value in vars(self).items()})
@@ -72,7 +79,7 @@ class Tally:
             f"left out {places}, counted from 0,{each}": self.reduced,
             "found NaN, infinity or a filler, and too little to estimate from,": self.lost,
             "found only zeros": self.zero,
-            "filled in scattered NaN or zeros": self.filled,
+            "left out scattered NaN or zeros": self.filled,
             "weighed measurements by their unequal noise": self.unequal,
             "whitened noise that entered ahead of the combiner": self.ahead,
         }

@@ -49,10 +49,8 @@ class Bound(Batch):
 
 def _blocks(front_end: MeasurementModel, support: Support, gain: Tensor) -> Blocks:
     zero_pilots = gain.new_zeros(1, 1, 1).expand(len(gain), gain.shape[2], front_end.num_measurements)
-    system, ones = front_end.system, torch.ones_like(support.cos_angle[:, 0])
-    band = band_of(system, ones.dtype, ones.device)
-    observation = Observation(system, band, front_end, zero_pilots, ones, ones, None, torch.arange(len(ones)))
-    return gram_blocks(observation, support, gain)
+    observation = Observation.of(front_end.system, Pilots(zero_pilots, front_end))
+    return gram_blocks(observation, support, gain, observation.band)
 
 
 def _by_path(parts: Tensor) -> Tensor:
@@ -169,15 +167,15 @@ def cramer_rao_bound(pilots: Pilots, paths: Paths, gains: str = "coherent") -> B
 
     curvature, absorbed = reduced_curvature(measured)
     covariance = _inverse(curvature, measured[2].sum(1).diagonal(dim1=-2, dim2=-1).real) / 2
-    error = channel_error(measured, whole, absorbed, covariance)
+    error = torch.add(*channel_error(measured, whole, absorbed, covariance))
 
-    noise, dimensions, shape = pilots.noise_variance, array.dimensions, (support.num_paths, basis.shape[3])
+    noise, dimensions, shape = pilots.noise_variance, array.dimensions, (support.slots, basis.shape[3])
     free = covariance[:, : math.prod(shape), : math.prod(shape)].unflatten(2, shape).unflatten(1, shape)
     own = noise[:, None, None, None] * basis @ free.diagonal(dim1=1, dim2=3).movedim(-1, 1) @ basis.mT
     deviation = own.diagonal(dim1=-2, dim2=-1).sqrt()
     direction_covariance = _in_space(array, support.direction, own[..., :dimensions, :dimensions])
     components = direction_covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0)
-    last_variances = noise[:, None] * covariance.diagonal(dim1=1, dim2=2)[:, -support.num_paths :]
+    last_variances = noise[:, None] * covariance.diagonal(dim1=1, dim2=2)[:, -support.slots :]
     return Bound(
         nmse=noise * error / channel_energy(whole, amplitude),
         cos_angle_std=deviation[..., 0],

@@ -1,6 +1,7 @@
 """What a calibration adds to training: where it starts, what pins it, and what it has to beat."""
 
 import copy
+import warnings
 from dataclasses import replace
 
 import torch
@@ -12,7 +13,8 @@ from nf_torch.errors import InputError
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.response import Calibration
-from nf_torch.screening.stage import Needs, Screening
+from nf_torch.screening.stage import Screening
+from nf_torch.screening.tally import ScreeningWarning
 from nf_torch.tensors import where_true
 from nf_torch.training.coverage import Coverage
 from nf_torch.training.examples import Examples
@@ -24,13 +26,8 @@ SAMPLE = 32
 
 def _filled(pilots: Pilots, screening: Screening) -> Pilots:
     """Screened `pilots` as one batch: subcarriers that are left out are interpolated, and measurements are zero."""
-    y, front_end = torch.zeros_like(pilots.y), pilots.front_end
-    for part in replace(screening, weigh=False).parts(Pilots(pilots.y, front_end), Needs())[0]:
-        y[part.trials] = part.pilots.y
-    live = y.ne(0).any(1)
-    if not (live == live.any(1, keepdim=True)).all():
-        front_end = front_end.using(front_end.operator.like(y).weighted(live.to(y)))
-    return Pilots(y, front_end, pilots.noise_variance, colour=pilots.colour).whitened()
+    with warnings.catch_warnings(action="ignore", category=ScreeningWarning):  # The coverage's tally tells of it.
+        return replace(screening, weigh=False).cleaned(pilots)
 
 
 class Calibrating:

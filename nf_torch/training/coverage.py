@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from nf_torch.physics.system import System
-from nf_torch.screening.stage import Needs, Screening
+from nf_torch.screening.stage import Screening
 from nf_torch.screening.tally import Tally
 from nf_torch.tensors import phasor
 from nf_torch.training.examples import Examples
+from nf_torch.unfolding.denoisers.angle_delay import as_listed
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,17 @@ class Coverage:
         size, antennas, offsets, trials, tallies = examples.recipe.group_size, [], [], [], []
         for start in range(0, examples.calibration_trials, size):
             pilots = examples.calibration_group(start, start + size)[0].to_explain
-            parts, tally = replace(screening, weigh=False).parts(pilots, Needs(False, False))
+            observations, tally = replace(screening, weigh=False).observed(pilots.front_end.system, pilots)
             present = torch.zeros(len(pilots), dtype=torch.bool)
-            for part in parts:
-                y, front_end = part.pilots.y, part.pilots.front_end
-                live = y.ne(0).any(1)
+            for members, observation in observations:
+                y, live = observation.signal, observation.signal.ne(0).any(1)
                 # Unrelated phases, so that a combiner's rows cannot cancel on an antenna.
                 phases = phasor(torch.arange(live.shape[1], dtype=torch.float64).square()).to(y)
-                antennas.append(front_end.back_project(live * phases).ne(0).any(0))
-                offsets.append(front_end.system.offsets[y.ne(0).any(2).any(0).numpy()])
-                present[part.trials] = live.any(1)
+                antennas.append(
+                    as_listed(observation.grid, observation.operator.back_project(live * phases)).ne(0).any(0)
+                )
+                offsets.append(observation.system.offsets[y.ne(0).any(2).any(0).numpy()])
+                present[members] = observation.scale > 0
             trials.append(present)
             tallies.append(tally)
         system = pilots.front_end.system

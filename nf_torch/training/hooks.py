@@ -39,7 +39,7 @@ def estimate(module: nn.Module, pilots: Pilots, num_paths: PathCount, screening:
     view = hook(module, "view") if hasattr(module, "portable") else None
     module = module if view is None else view(pilots.front_end.system, num_paths)
     if view is not None and isinstance(module, CoherentDLOMP) and module.site_prior is None:
-        module.held_out = False  # That check learns nothing, and costs more than the rest.
+        module.held_out = False  # The blend learns nothing, and takes time.
     return module(pilots)
 
 

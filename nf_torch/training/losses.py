@@ -1,14 +1,17 @@
 """What training minimises. Each group counts in dB, so that no SNR swamps the others."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from nf_torch.errors import InputError
 from nf_torch.estimators.coherent import CoherentDLOMP
+from nf_torch.estimators.coherent.calibrated import response
 from nf_torch.evaluation.metrics import nmse
 from nf_torch.fitting.estimate import Estimate
+from nf_torch.fitting.observation import Observation
 from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.stage import Screening
 from nf_torch.tensors import energy
@@ -18,7 +21,7 @@ from nf_torch.training.examples import Group
 FLOOR = 1e-10
 # While calibrating, the array's errors are taken to be up to this share of the received power.
 ERROR_SHARE = 0.08
-# The most paths ahead of the diffuse stage, drawn for each group. The check on held-out pilots runs it behind none.
+# The most paths ahead of the diffuse stage, drawn for each group. The blend also runs it behind none.
 TRAINING_PATHS = (0, 1, 1, 2, 2, 5)
 
 
@@ -63,31 +66,33 @@ def training_loss(estimator: nn.Module, group: Group, objective: str, screening:
 
 
 @torch.no_grad()
-def few_paths(estimator: CoherentDLOMP, pilots: Pilots) -> Estimate:
-    """The clear paths in screened `pilots`, as the calibrated antennas see them.
+def _clear_paths(estimator: CoherentDLOMP, observation: Observation) -> Estimate:
+    """The clear paths, as an ideal array would see them.
 
     Left to itself, the estimator would spend many paths on the array's errors and hide them. Those
     errors add up over the subcarriers as a path does, so it is told of a noise that high.
     """
-    noise = ERROR_SHARE * energy(pilots.y.to(torch.complex128), 2) / pilots.y.shape[2]
-    if pilots.noise_variance is not None:
-        noise = torch.maximum(noise, pilots.noise_variance)
-    search = estimator.view(pilots.front_end.system, "auto")
-    first, _ = search.paths(search.prepared(Pilots(pilots.y, pilots.front_end, noise)))
-    return search.with_calibration(first, pilots)
+    noise = ERROR_SHARE * energy(observation.y, 2).mean(1) / observation.split(observation.live_measurements).mean(1)
+    search = estimator.view(observation.grid, "auto")
+    return search.paths(search.equalised(replace(observation, noise=noise.fmax(observation.noise)))).estimate
+
+
+def few_paths(estimator: CoherentDLOMP, pilots: Pilots) -> Estimate:
+    """The clear paths in screened `pilots`."""
+    observation = Observation.of(pilots.front_end.system, pilots)
+    return observation.restored(_clear_paths(estimator, observation))
 
 
 def calibration_errors(estimator: nn.Module, group: Group, screening: Screening) -> Tensor:
-    """The share of the screened pilots, or of any true channels, that `few_paths` leave unexplained."""
+    """The share of the screened pilots, or of any true channels, that a few clear paths leave unexplained."""
     assert isinstance(estimator, CoherentDLOMP)
     errors = []
-    for part in estimator.screening.parts(group.to_explain, estimator.needs)[0]:
-        pilots, h = part.pilots, few_paths(estimator, part.pilots).h
-        if (calibration := estimator.calibration) is not None:
+    for _, observation in estimator.screening.observed(group.to_explain.front_end.system, group.to_explain)[0]:
+        h = _clear_paths(estimator, observation).h.flatten(0, 1)
+        if estimator.calibration is not None:
             # The paths are at a minimum of the residual, so their own change adds nothing to its gradient.
-            factors = calibration.factors(pilots)
-            h = h * (factors / factors.detach())
-        errors.append(nmse(pilots.front_end.measure(h), pilots.y))
+            h = h * response(observation, estimator.calibration)
+        errors.append(nmse(observation.masked(observation.operator.measure(h)), observation.signal))
     return _present(torch.cat(errors))
 
 

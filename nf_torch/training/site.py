@@ -3,24 +3,19 @@
 from functools import partial
 from pathlib import Path
 
-from torch import Tensor
-
 from nf_torch.errors import InputError
 from nf_torch.estimators.baselines.gmm import MOST_ANTENNAS
 from nf_torch.estimators.baselines.mixture_fit import best_mixture, one_gaussian
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.checkpoint import load_checkpoint
-from nf_torch.fitting.series import Series
 from nf_torch.training.site_board import SiteBoard
 from nf_torch.training.site_data import SiteData, Task, score
 from nf_torch.training.site_network import trained_network, trial_work
 from nf_torch.training.site_pilots import channels_from_pilots
 from nf_torch.training.site_settings import SiteSettings
-from nf_torch.unfolding.problem import Problem
 from nf_torch.unfolding.site.mixture import Mixture
 from nf_torch.unfolding.site.prior import SitePrior
-from nf_torch.unfolding.unrolled import Unrolled
 
 # The multiplications of one validation.
 VALIDATION_WORK = 6e9
@@ -29,13 +24,7 @@ ODDS_AHEAD, ODDS_BEHIND = 40.0, 1.0
 
 
 def _prior_score(tasks: list[Task], prior: Mixture | SitePrior) -> float:
-    return score(tasks, lambda series: prior(series)[0])
-
-
-def _diffuse_estimate(stage: Unrolled, series: Series) -> Tensor:
-    if series.num_snapshots > 1:
-        return stage.over_series(series, series.flat.y)[0]
-    return stage.rest(Problem.of(series.flat, series.flat.y), assess=False)[0]
+    return score(tasks, lambda observation: prior(observation)[0])
 
 
 def _choose_share(prior: SitePrior, tasks: list[Task], mixture_db: float) -> float:
@@ -86,7 +75,7 @@ def learn_site(
     )
     tasks = data.validation_tasks(list(settings.validation_snr_db), int(VALIDATION_WORK / trial_work(data)))
     prior = _learned_prior(data, tasks, settings, board)
-    prior.scores["classical_db"] = score(tasks, partial(_diffuse_estimate, estimator.diffuse_stage))
+    prior.scores["classical_db"] = score(tasks, lambda each: estimator.diffuse_stage.rest(each, each.signal).h)
     prior.odds.fill_(ODDS_AHEAD if prior.scores["validation_db"] < prior.scores["classical_db"] else ODDS_BEHIND)
     board.finish(system, prior)
     estimator.site_prior, estimator.trained_range = prior, None

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from nf_torch.errors import InputError
-from nf_torch.estimators.baselines.gmm import series_of
+from nf_torch.estimators.baselines.gmm import unscreened
 from nf_torch.estimators.baselines.mixture_fit import unit_channels
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.dataset import DataFile
 from nf_torch.fitting.held_out import Folds
-from nf_torch.fitting.series import Series
+from nf_torch.fitting.observation import Observation
 from nf_torch.physics.analog import BeamCodebook, Subarrays, has_lattice
 from nf_torch.physics.architectures import FullArray, Hybrid, RandomSelection
 from nf_torch.physics.front_end import FrontEnd
@@ -38,20 +38,21 @@ OWN_SHARE = 0.5
 class Task:
     """Pilots to estimate from, and what the estimate is judged on: the channel, or else held-out pilots."""
 
-    series: Series
+    observation: Observation
     truth: Tensor
     folds: Folds | None = None
 
     def errors(self, h: Tensor) -> Tensor:
-        """[trials]: the relative squared error of `h` [trials × snapshots, subcarriers, antennas]."""
+        """[trials]: the relative squared error of `h` [batch, subcarriers, antennas]."""
+        h = self.observation.split(h)
         error = (h if self.folds is None else self.folds.predicted(h)) - self.truth
-        return energy(self.series.split(error), 3) / energy(self.series.split(self.truth), 3)
+        return energy(error.flatten(1)) / energy(self.truth.flatten(1))
 
 
 @torch.no_grad()
-def score(tasks: list[Task], estimate: Callable[[Series], Tensor]) -> float:
+def score(tasks: list[Task], estimate: Callable[[Observation], Tensor]) -> float:
     """The mean over the tasks of the mean error in dB."""
-    return fmean(10 * float(task.errors(estimate(task.series)).mean().log10()) for task in tasks)
+    return fmean(10 * float(task.errors(estimate(task.observation)).mean().log10()) for task in tasks)
 
 
 def _held(trials: int, validation_trials: int) -> int:
@@ -138,14 +139,13 @@ class SiteData:
     def task(self, trials: Tensor, front_end: FrontEnd, snr_db: float | Tensor, seed: int, stream: str) -> Task:
         """For pilots alone, the front end and the SNR are the file's, and `seed` picks what is held out."""
         if self.pilots is not None:
-            whole = series_of(self.system, self.pilots[trials])
-            folds = Folds.of(whole.flat, most=1, seed=seed)
-            return Task(replace(whole, flat=folds.kept), folds.truth, folds)
+            folds = Folds.of(unscreened(self.pilots[trials]), most=1, seed=seed)
+            return Task(folds.kept, folds.truth, folds)
         assert self.h is not None
         with torch.no_grad():
-            series = series_of(self.system, front_end.observe(self.h[trials], snr_db, seed, stream=stream))
-        truth = in_order(self.system, scaled(self.h[trials], 1 / series.scale))
-        return Task(series, truth.reshape(-1, *truth.shape[-2:]))
+            observation = unscreened(front_end.observe(self.h[trials], snr_db, seed, stream=stream))
+        truth = in_order(self.system, scaled(self.h[trials], 1 / observation.scale))
+        return Task(observation, truth.reshape(len(truth), -1, *truth.shape[-2:]))
 
     def training_task(self, step: int, size: int, snr_db: tuple[float, float]) -> Task:
         generator = np.random.default_rng([self.seed, step])

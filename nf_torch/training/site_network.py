@@ -46,7 +46,7 @@ def _size_and_steps(data: SiteData, steps: int) -> tuple[int, int]:
 
 
 def _step(network: SpectrumNetwork, optimizer: torch.optim.Optimizer, task: Task) -> None:
-    errors = task.errors(network(task.series))
+    errors = task.errors(network(task.observation))
     # Each simulated trial has its own SNR, so each counts in dB.
     loss = 10 * errors.log10().mean() if task.folds is None else loss_db(errors)
     optimizer.zero_grad()

@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.baselines.gmm import series_of
+from nf_torch.estimators.baselines.gmm import unscreened
 from nf_torch.estimators.baselines.mixture_fit import one_gaussian, unit_channels
-from nf_torch.fitting.series import Series
+from nf_torch.fitting.observation import Observation
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.tensors import power, safe_divisor, scaled
@@ -20,12 +20,12 @@ MOST_ROUNDS, FEWEST_ROUNDS, ROUND_WORK, FEWEST_TRIALS = 30, 2, 4e9, 8
 LAST_ROUNDS = 8
 
 
-def _posterior_draws(mixture: Mixture, root: Tensor, series: Series, generator: torch.Generator) -> Tensor:
+def _posterior_draws(mixture: Mixture, root: Tensor, observation: Observation, generator: torch.Generator) -> Tensor:
     """Channels [trials, snapshots, subcarriers, antennas] from the posterior of one Gaussian, with A = `root`ᴴ `root`.
 
     Each is a draw from the prior, plus the Wiener estimate from the given pilots minus its own.
     """
-    rows = mixture.rows(series)
+    rows = mixture.rows(observation)
     batch = Batch.of(rows)
     operator, shape = batch.operator, batch.cells.shape
     white, noise = (torch.randn(*shape[:2], n, dtype=root.dtype, generator=generator) for n in (len(root), shape[2]))
@@ -34,7 +34,7 @@ def _posterior_draws(mixture: Mixture, root: Tensor, series: Series, generator: 
         white * batch.strength.sqrt()[..., None] @ root, (batch.signal.flatten() / safe_divisor(level)).sqrt()
     )
     rest = replace(batch, cells=batch.cells - operator.measure(drawn) - batch.noise.sqrt() * noise)
-    return series.split(rows.restored(drawn + rest.wiener(torch.view_as_complex(mixture.antennas[0]))))
+    return observation.split(rows.restored(drawn + rest.wiener(torch.view_as_complex(mixture.antennas[0]))))
 
 
 def _draws(system: System, mixture: Mixture, pilots: Pilots, generator: torch.Generator) -> Tensor:
@@ -42,7 +42,7 @@ def _draws(system: System, mixture: Mixture, pilots: Pilots, generator: torch.Ge
     values, vectors = torch.linalg.eigh(torch.view_as_complex(mixture.antennas[0]))
     root = (vectors * values.clamp_min(0).sqrt()).mH
     at_once = max(1, BLOCK // (system.num_antennas * max(_filters(system, pilots) * pilots.y.shape[-1], _rows(pilots))))
-    parts = (series_of(system, pilots[each]) for each in torch.arange(len(pilots)).split(at_once))
+    parts = (unscreened(pilots[each]) for each in torch.arange(len(pilots)).split(at_once))
     return unit_channels(torch.cat([_posterior_draws(mixture, root, each, generator) for each in parts]))
 
 

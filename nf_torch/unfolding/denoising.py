@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from nf_torch.errors import InputError
 from nf_torch.physics.system import System
-from nf_torch.tensors import power, random_phases, safe_divisor
-from nf_torch.unfolding.problem import Problem, SeriesProblem
+from nf_torch.tensors import power, principal_axes, random_phases, safe_divisor
+from nf_torch.unfolding.problem import Problem
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 """From `noisy` [trials, subcarriers, antennas] and its error's `variance` [trials, 1, 1] to the clean channel."""
@@ -28,16 +28,23 @@ class Denoised:
         divergence: α, [batch, 1, 1], the mean of ∂ clean / ∂ noisy, if it is known.
         error: [batch, 1, 1], the variance that `clean` is thought to be off by, if it is not α times that of `noisy`.
         memory: What the denoiser gets back in the next layer.
+        damping: [batch, 1, 1], the share of its update that message passing should take, if not the usual one.
     """
 
     clean: Tensor
     divergence: Tensor | None = None
     error: Tensor | None = None
     memory: Tensor | None = None
+    damping: Tensor | None = None
 
 
 class ArrayDenoiser(nn.Module):
     """A built-in denoiser. It reads only ratios of powers, so its weights serve any system and any scale."""
+
+    # Whether it reads the snapshots of a trial together. Any other gets their principal components, one by one.
+    joins_snapshots = False
+    # Whether it leaves out subcarriers that were not measured. Any other gets them interpolated.
+    skips_subcarriers = False
 
     def __init__(self, system: System) -> None:
         super().__init__()
@@ -94,15 +101,18 @@ class Denoise:
 
     Attributes:
         depth: The layer's index, from 0.
+        remaining: The number of layers that follow.
         memory: What the denoiser left in the layer before.
         unexplained: v, the variance per antenna that the layer started from, if the iteration has set it.
     """
 
-    def __init__(self, denoiser: Denoiser, problem: Problem, listed: System, depth: int, memory: Tensor | None) -> None:
+    def __init__(
+        self, denoiser: Denoiser, problem: Problem, depth: int = 0, remaining: int = 0, memory: Tensor | None = None
+    ) -> None:
         self.denoiser = denoiser.on(problem.system) if isinstance(denoiser, ArrayDenoiser) else denoiser
-        self.problem, self.depth, self.memory, self._order = problem, depth, memory, listed.line_order
+        self.problem, self.depth, self.remaining, self.memory = problem, depth, remaining, memory
         self.unexplained: Tensor | None = None
-        self._series = problem.series if isinstance(problem, SeriesProblem) else None
+        self._observation, self._order = problem.observation, problem.observation.grid.line_order
         self._last: tuple[Tensor, Tensor, Denoised] | None = None
         self._states: dict[torch.Generator, Tensor] = {}
 
@@ -118,20 +128,21 @@ class Denoise:
 
     def _built_in(self, denoiser: ArrayDenoiser, noisy: Tensor, variance: Tensor) -> Denoised:
         """Over snapshots, it works on their principal components, in which a slow channel is gathered in a few."""
-        if self._series is None:
+        if self.problem.snapshots == 1 or denoiser.joins_snapshots:
             return denoiser.in_layer(noisy, variance, self)
-        series = self._series
-        axes = self.problem.snapshot_axes  # type: ignore[attr-defined]
+        observation = self._observation
+        fields = observation.split(self.problem.back_project(self.problem.signal).detach()).flatten(2)
+        axes = principal_axes(fields)
 
         def turned(values: Tensor, matrix: Tensor) -> Tensor:
-            return (matrix @ series.split(values).flatten(2)).view_as(values)
+            return (matrix @ observation.split(values).flatten(2)).view_as(values)
 
-        components, variance = turned(noisy, axes.mH), series.pooled(variance)
+        components, variance = turned(noisy, axes.mH), observation.pooled(variance)
         answer = denoiser.in_layer(components, variance, self)
         divergence = answer.divergence
         if divergence is None:
             divergence = probed_divergence(denoiser, components, variance, answer.clean).clamp_min(0)
-        return replace(answer, clean=turned(answer.clean, axes), divergence=series.pooled(divergence))
+        return replace(answer, clean=turned(answer.clean, axes), divergence=observation.pooled(divergence))
 
     def divergence(self) -> Tensor:
         """α of the last call: the denoiser's own if it offers one, else probed."""
@@ -140,25 +151,29 @@ class Denoise:
             return answer.divergence
         if (own := getattr(self.denoiser, "divergence", None)) is not None:
             given = torch.as_tensor(own(*self._inputs(noisy, variance))).real.to(variance)
-            trials = len(noisy if self._series is None else self._series)
+            trials = len(self._observation)
             if given.ndim and len(given) not in (1, trials):
                 raise InputError(f"The denoiser's divergence is {list(given.shape)}; give [{trials}], one a trial.")
             given = given.reshape(len(given) if given.ndim else 1, -1).mean(1).expand(trials)
             return given.repeat_interleave(len(noisy) // trials)[:, None, None]
+        observation = self._observation
+
+        def whole(values: Tensor) -> Tensor:
+            """A trial's snapshots as one input, as the denoiser may mix them and each needs a probe of its own."""
+            return observation.split(values).flatten(1, 2)
+
+        def denoiser(moved: Tensor, _: Tensor) -> Tensor:
+            return whole(self._at_unit_power(moved.view_as(noisy), variance))
+
         with _replaying(self._states):  # The probe's pass must draw the same dropout.
-            if self._series is None:
-                return probed_divergence(self._at_unit_power, noisy, variance, answer.clean).clamp_min(0)
-            series = self._series
+            divergence = probed_divergence(
+                denoiser, whole(noisy), observation.split(variance).mean(1), whole(answer.clean)
+            )
+        return observation.repeated(divergence.clamp_min(0))
 
-            def whole(values: Tensor) -> Tensor:
-                """A trial's snapshots as one input, as the denoiser may mix them and each needs a probe of its own."""
-                return series.split(values).flatten(1, 2)
-
-            def denoiser(moved: Tensor, _: Tensor) -> Tensor:
-                return whole(self._at_unit_power(moved.view_as(noisy), variance))
-
-            level = series.split(variance).mean(1)
-            return series.repeated(probed_divergence(denoiser, whole(noisy), level, whole(answer.clean)).clamp_min(0))
+    def damping(self) -> Tensor | None:
+        """The damping that the last answer asks for, if any."""
+        return self._answered()[2].damping
 
     @torch.no_grad()
     def error(self) -> Tensor:
@@ -179,19 +194,24 @@ class Denoise:
         """Estimators sort a line's antennas, but a user's denoiser sees them as the system lists them."""
         return self._order is not None and not isinstance(self.denoiser, ArrayDenoiser)
 
+    def _has_snapshot_axis(self) -> bool:
+        """A user's denoiser gets that axis if the system has it."""
+        return bool(self._observation.grid.snapshot_axis) and not isinstance(self.denoiser, ArrayDenoiser)
+
     def _inputs(self, noisy: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         unit, real = self.problem.channel_power, _precision(self.denoiser) or variance.dtype
         if self._reorders():
             noisy = noisy[..., torch.tensor(self._order).argsort()]
         noisy, variance = (noisy * unit.rsqrt()).to(real.to_complex()), (variance / unit).to(real)
-        return (noisy, variance) if self._series is None else (self._series.split(noisy), self._series.split(variance))
+        split = self._observation.split
+        return (split(noisy), split(variance)) if self._has_snapshot_axis() else (noisy, variance)
 
     def _at_unit_power(self, noisy: Tensor, variance: Tensor) -> Tensor:
         given, level = self._inputs(noisy, variance)
         try:
             clean: Any = self.denoiser(given, level)
         except (RuntimeError, ValueError) as error:
-            if self._series is not None:
+            if self._has_snapshot_axis():
                 error.add_note("With snapshots, a denoiser gets noisy as [trials, snapshots, subcarriers, antennas].")
             raise
         if not isinstance(clean, Tensor) or clean.shape != given.shape or not clean.is_complex():

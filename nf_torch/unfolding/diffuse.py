@@ -1,4 +1,4 @@
-"""The stage that estimates what a first estimate left in the pilots, as in RiMAX (Richter, 2005)."""
+"""The stage that estimates the diffuse component which a first estimate left in the pilots, as in RiMAX (Richter, 2005)."""
 
 from dataclasses import replace
 
@@ -6,45 +6,55 @@ import torch
 from torch import Tensor, nn
 
 from nf_torch.errors import check_count
-from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
-from nf_torch.fitting.residuals import noise_behind
-from nf_torch.fitting.series import Series
+from nf_torch.physics.operators import Selection
 from nf_torch.physics.system import System
-from nf_torch.tensors import energy, safe_divisor, scaled
+from nf_torch.tensors import energy, principal_axes, safe_divisor, scaled, where_true
 from nf_torch.unfolding.denoisers.beam_gains import BeamGains
+from nf_torch.unfolding.denoisers.doppler_gains import conditions_of, tuning_network
 from nf_torch.unfolding.denoisers.gain_network import GainNetwork
-from nf_torch.unfolding.denoisers.subspace_gains import strongest_components
-from nf_torch.unfolding.denoisers.taps import OVERSAMPLING, TapProblem
+from nf_torch.unfolding.denoisers.subspace_gains import (
+    SectorGains,
+    side_by_side,
+    strongest_components,
+    subspace_network,
+)
+from nf_torch.unfolding.denoisers.taps import TapProblem
 from nf_torch.unfolding.iterations.matrix_oamp import MatrixOAMP
 from nf_torch.unfolding.iterations.oamp import OAMP
-from nf_torch.unfolding.joint import JointNetworks, conditions_of, joint_rest
 from nf_torch.unfolding.learned import Correction, log_feature
 from nf_torch.unfolding.problem import Problem
-from nf_torch.unfolding.unrolled import MOST_LAYERS, Solution, Unrolled
-from nf_torch.unfolding.weak_rows import left_in_weak_rows, noise_factor, weak_rows
+from nf_torch.unfolding.unrolled import MOST_LAYERS, Solved, Unrolled, unroll
 
 SUBSPACE_LAYERS = 2
-# Over snapshots, the geometric weight of this stage's error, which is too high, beside the joint one, too low.
-OWN_ERROR_SHARE = 0.3
+# Over several snapshots: the layers on the taps, those on the subspaces, and the damping of the latter.
+JOINT_TAP_LAYERS, JOINT_SUBSPACE_LAYERS, JOINT_DAMPING = 10, 3, 0.7
+# The share of the subspace layers' change that is then kept. Their axes fit some noise, and more of it beyond this
+# number of snapshots.
+SUBSPACE_SHARE, SUBSPACE_SNAPSHOTS = 0.7, 8
 
 
-def without_rest(observation: Observation, first: Estimate) -> Estimate:
-    """`first` as it is, but with the rest that it leaves out counted in `predicted_nmse`."""
-    assert first.predicted_nmse is not None
-    h = scaled(first.h.detach(), 1 / safe_divisor(observation.scale))
-    residual = observation.y.detach() - observation.operator.measure(h)
-    excess = (energy(residual, 2) - observation.num_values * noise_behind(observation, residual)).clamp_min(0)
-    error = excess * observation.energy_factor
-    predicted = first.predicted_nmse + error / safe_divisor(energy(h, 2) + error)
-    return replace(first, predicted_nmse=predicted.clamp_max(1))
+class JointNetworks(nn.Module):
+    """What the unfolded mode learns over snapshots. Untrained, none changes anything.
+
+    Attributes:
+        taps: The `Tuning` of each tap in each layer.
+        clusters: The gains of the subspace layers.
+        result: The share of those layers' change that is kept, and a factor on the error.
+        blend: The share of the estimate from single principal components, and a factor on the error of that mix.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.taps, self.clusters = tuning_network(), subspace_network()
+        self.result, self.blend = Correction(inputs=7, outputs=2, width=16), Correction(inputs=7, outputs=2, width=16)
 
 
 class DiffuseStage(Unrolled):
-    """OAMP around `BeamGains`, then two layers around the subspace gains.
+    """OAMP around `BeamGains` on the delay taps, then OAMP around `SectorGains` on the principal components.
 
-    That is a Wiener estimate of the residual under its own angle-delay spectrum, which the layers learn as they go.
-    It needs only the pilots and a first estimate, so it can follow any estimator.
+    That is a Wiener estimate of the signal under its own angle-delay spectrum, which the layers learn as they go.
+    Several snapshots share that spectrum, and take more layers. It needs only pilots, so it can follow any estimator.
     """
 
     leaves_only_noise = True
@@ -56,15 +66,15 @@ class DiffuseStage(Unrolled):
         self.subspace_layers = nn.ModuleList(
             MatrixOAMP(learned, last=depth == SUBSPACE_LAYERS - 1) for depth in range(SUBSPACE_LAYERS)
         )
-        # The beam gains' network is held here, under the name and in the place that checkpoints know.
+        # The denoisers' networks are held here, under the names that checkpoints know.
         self.network = GainNetwork(num_layers, width) if learned else None
         self.error_network = Correction(inputs=9, outputs=1) if learned else None
         self.joint_networks = JointNetworks() if learned else None
-
-    def denoiser_of(self, depth: int) -> BeamGains:
-        gains = BeamGains(self.system)
-        gains.network = self.network
-        return gains
+        # The layers over snapshots learn no steps, so a tuple keeps them out of the parameters.
+        self._joint_layers = (
+            OAMP(learned_step=False).requires_grad_(False),
+            MatrixOAMP(False, False, JOINT_DAMPING).requires_grad_(False),
+        )
 
     @torch.no_grad()
     def project(self) -> None:
@@ -72,87 +82,142 @@ class DiffuseStage(Unrolled):
             if parameter.ndim == 0:
                 parameter.clamp_(min=0)
 
-    def over_series(self, series: Series, signal: Tensor) -> tuple[Tensor, Tensor]:
-        """If Φ stays the same, the principal components over the snapshots are single snapshots under white noise.
+    def _tap_layers(self, observation: Observation) -> list[tuple[nn.Module, BeamGains]]:
+        gains = BeamGains(self.system)
+        if observation.num_snapshots == 1:
+            gains.network = self.network
+            return [(layer, gains) for layer in self.layers]
+        gains.tuning = None if self.joint_networks is None else self.joint_networks.taps
+        # With every antenna measured, the linear step gives the same in each layer.
+        is_full = observation.sparsity == 1 and isinstance(observation.operator, Selection)
+        return [(self._joint_layers[0], gains)] * (1 if is_full else JOINT_TAP_LAYERS)
 
-        This stage's estimate of those errs in other ways than the joint one, so their mean is better than either.
+    def _subspace_layers(self, observation: Observation) -> list[tuple[nn.Module, SectorGains]]:
+        if observation.num_snapshots == 1:
+            return [(layer, SectorGains(self.system, layer.network)) for layer in self.subspace_layers]  # type: ignore[arg-type]
+        network = None if self.joint_networks is None else self.joint_networks.clusters
+        return [(self._joint_layers[1], SectorGains(self.system, network))] * JOINT_SUBSPACE_LAYERS
+
+    def solve_block(self, problem: Problem, assess: bool) -> Solved:
+        observation, taps = problem.observation, TapProblem.split(problem)
+        x, extrinsic, denoise = unroll(taps, self._tap_layers(observation))
+        h, change = taps.restored(x), problem.zeros()
+        with torch.no_grad():
+            signal = taps.total(taps.unexplained_variance(taps.signal))
+            tap_error = refined_error = unpredicted = signal
+            if denoise is not None:
+                tap_error = refined_error = taps.total(denoise.error())
+                unpredicted = taps.total(taps.unexplained_variance(taps.residual(extrinsic)))
+        if denoise is not None and observation.num_subcarriers * observation.num_snapshots > 1:
+            change, refined_error = self._refined(problem, h, taps.over_subcarriers(extrinsic))
+        if observation.num_snapshots > 1:
+            share, error = self._joint_share_and_error(problem, h, change, refined_error)
+            return Solved(h + scaled(change, share), error)
+        error = self._error(problem, tap_error, refined_error, signal, unpredicted, taps.left_out)
+        return Solved(h + change, error)
+
+    def _refined(self, problem: Problem, h: Tensor, extrinsic: Tensor) -> tuple[Tensor, Tensor]:
+        """The subspace layers' change to `h`, and the energy [batch] of the error that they expect to leave."""
+        observation = problem.observation
+        axes = strongest_components(*(side_by_side(observation.split(each)) for each in (h, problem.signal)))
+        axes = observation.repeated(axes)
+        noise = problem.noise.expand(-1, axes.shape[2], 1)
+        components = replace(problem, signal=axes.mH @ problem.signal, noise=noise, live_rows=None)
+        first = axes.mH @ h
+        refined, (_, variance), _ = unroll(
+            components, self._subspace_layers(observation), first, (axes.mH @ extrinsic, None)
+        )
+        whole_band = observation.num_subcarriers / observation.live_subcarriers
+        return problem.masked(axes @ (refined - first)), variance * observation.system.num_antennas * whole_band
+
+    def _error(self, problem: Problem, *energies: Tensor) -> Tensor:
+        """[trials]: the energy of the error on one snapshot.
+
+        The `energies` are the posterior error after the beam gains and after the subspace gains, the signal, what the
+        extrinsic estimate misses of it, and the energy in the taps that were taken for noise.
         """
-        if series.num_snapshots == 1:
-            return super().over_series(series, signal)
-        rest, error = joint_rest(series, signal, self.joint_networks)
-        if series.changing:
-            return rest, error
-        rows = series.split(signal).flatten(2)
-        powers, axes = torch.linalg.eigh((rows @ rows.mH).detach())
-        noise = series.pooled(noise_behind(series.flat, signal))
-        components = Problem.of(replace(series.flat, noise=noise), (axes.mH @ rows).view_as(signal))
-        own, own_error = self.rest(components, assess=True)
-        own = (axes @ series.split(own).flatten(2)).view_as(rest)
-        ratio = (series.pooled(own_error) / safe_divisor(error)).clamp_min(1e-3)
-        more, factor = error.new_zeros(2, len(error))
-        if self.joint_networks is not None:
-            snr = series.repeated(powers[:, -2:]) / safe_divisor(noise * series.flat.num_values)[:, None]
-            apart = series.pooled(energy(own - rest, 2)) / safe_divisor(series.pooled(error))
-            features = [log_feature(each) for each in (ratio, apart, *(snr - 1).T, error / safe_divisor(100 * noise))]
-            more, factor = self.joint_networks.blend([*features, *noise.new_tensor(conditions_of(series)[:2])]).T
-        # The blend must not pull on the errors that its parts predict.
-        error = (error * ratio**OWN_ERROR_SHARE).detach() * factor.clamp(-3, 3).exp()
-        return rest + scaled(own - rest, (2 * more).sigmoid()), error
-
-    def solve(self, problem: Problem, assess: bool) -> tuple[Tensor, Tensor]:
-        rest, energies = super().solve(problem, assess)
-        operator, row_energy, noise = problem.observation.operator, problem.row_energy[:, 0], problem.noise.flatten()
-        error = self._error(problem.observation, energies, noise)
-        if weak_rows(row_energy).any():
-            rest = rest + left_in_weak_rows(operator, row_energy, problem.residual(rest), noise)
-            error = error * noise_factor(operator, row_energy, rest, noise)
-        return rest, error
-
-    def solve_band(self, problem: Problem, assess: bool) -> tuple[Tensor, Tensor]:
-        """The rest [trials, subcarriers, antennas], and its `_energies`."""
-        solution = self.iterate(problem)
-        taps = solution.problem
-        assert isinstance(taps, TapProblem)
-        if solution.denoise is None:
-            return problem.zeros(), problem.noise.new_zeros(len(problem.noise), 5)
-        rest, energies = taps.restored(solution.x), _energies(taps, solution)
-        if problem.system.num_subcarriers > 1:
-            axes = strongest_components(rest, problem.signal)
-            components = replace(problem, signal=axes.mH @ problem.signal)
-            first, extrinsic = axes.mH @ rest, axes.mH @ taps.over_subcarriers(solution.state)
-            estimate = first
-            for layer in self.subspace_layers:
-                estimate, extrinsic, variance = layer(components, estimate, extrinsic)
-            rest = rest + axes @ (estimate - first)
-            energies[:, 1] = variance * problem.system.num_antennas
-        return rest, energies
-
-    def _error(self, observation: Observation, energies: Tensor, noise: Tensor) -> Tensor:
-        """[trials]: the energy that the rest is thought to be off by, from its `_energies` [trials, 5]."""
-        samples, unit = observation.num_values, noise * observation.energy_factor
-        taps, subspace, before, after, left_out = (energies / unit[:, None]).unbind(1)
+        observation = problem.observation
+        samples, unit = observation.num_values, problem.noise.flatten() * observation.energy_factor
+        taps, subspace, signal, unpredicted, left_out = (each.detach() / unit for each in energies)
         gaps, share = observation.gaps().to(unit).mean(1), 1 / observation.sparsity
-        # The posterior takes the spectrum as known. Where antennas are missing, what is left unexplained adds to it.
-        error = (subspace + 0.35 * (1 - share) * after).lerp(before, gaps) + left_out.clamp_min(0) + 0.3 * samples**0.5
+        # The posterior takes the spectrum as known, which is less true where antennas are missing. In a gap between
+        # subarrays all of the signal is error. A component below the standard error of the noise's energy goes unseen.
+        error = (
+            (subspace + 0.35 * (1 - share) * unpredicted).lerp(signal, gaps)
+            + left_out.clamp_min(0)
+            + 0.3 * samples.sqrt()
+        )
         if self.error_network is not None:
-            ratios = [*(each / error for each in (taps, subspace, before, after)), error / samples]
+            ratios = [*(each / error for each in (taps, subspace, signal, unpredicted)), error / samples]
             features = [(each + 1e-2).log().clamp_max(12) / 3 for each in ratios]
-            features += [(left_out / error).clamp_min(-1), (error / samples**0.5).log().clamp_max(6) / 3]
+            features += [(left_out / error).clamp_min(-1), (error / samples.sqrt()).log().clamp_max(6) / 3]
             error = error * self.error_network([*features, 2 * gaps, error.new_tensor(share)])[:, 0].clamp(-4, 4).exp()
         return error * unit
 
+    def _joint_share_and_error(
+        self, problem: Problem, h: Tensor, change: Tensor, posterior: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """[batch] each, over several snapshots: the share of the subspace layers' `change` to keep, and the error."""
+        observation = problem.observation
+        share = torch.full_like(posterior, SUBSPACE_SHARE * min(SUBSPACE_SNAPSHOTS / observation.num_snapshots, 1) ** 2)
+        # The posterior takes the spectrum as known, which is less true where antennas are missing.
+        error = posterior * (2 - 1 / observation.sparsity)
+        if self.joint_networks is None:
+            return share, error
+        noise, whole_band = (
+            problem.noise.flatten() * observation.energy_factor,
+            observation.num_subcarriers / observation.live_subcarriers,
+        )
+        energies = (
+            energy(h, 2) * whole_band / 30,
+            energy(change, 2) * whole_band,
+            noise * observation.num_values / 10,
+            100 * noise,
+        )
+        features = [log_feature(observation.pooled(each) / (observation.pooled(error) + noise)) for each in energies]
+        conditions = observation.repeated(conditions_of(observation)).T
+        more, factor = self.joint_networks.result([*features, *conditions]).clamp(-3, 3).T
+        return share * (1 + more.tanh()), error * factor.exp()
 
-@torch.no_grad()
-def _energies(problem: TapProblem, solution: Solution) -> Tensor:
-    """[trials, 5], in the scale of the channel.
+    def rest(self, observation: Observation, signal: Tensor) -> Solved:
+        """If Φ stays the same, the principal components over the snapshots are single snapshots under white noise.
 
-    The columns are the posterior variance of the beam gains; that of the subspace gains, which starts as a copy; what
-    is unexplained before the layers; what is unexplained after them; and the taps that were left out.
-    """
-    assert solution.denoise is not None
-    posterior = problem.total(solution.denoise.error())
-    before, after = (
-        problem.total(problem.unexplained_variance(each)) for each in (problem.signal, problem.residual(solution.state))
-    )
-    left_out = OVERSAMPLING * problem.system.num_antennas * problem.taps.left_out / problem.whole.row_energy.sum((1, 2))
-    return torch.stack([posterior, posterior, before, after, left_out], 1)
+        Their estimate errs in other ways than the joint one, so the mean of the two is better than either.
+        """
+        solved = super().rest(observation, signal)
+        if observation.num_snapshots == 1 or len(trials := where_true(~observation.changing)) == 0:
+            return solved
+        entries = observation.entries(trials)
+        return solved.put(entries, self._with_components(observation[trials], signal[entries], solved[entries]))
+
+    def _with_components(self, observation: Observation, signal: Tensor, joint: Solved) -> Solved:
+        problem = Problem.of(observation, signal)
+        observation, noise = (
+            replace(problem.observation, noise=problem.noise.flatten()[:: problem.snapshots]),
+            problem.noise.flatten(),
+        )
+        rows = observation.split(problem.signal).flatten(2)
+        axes = principal_axes(rows)
+        components = axes.mH @ rows
+        own = super().rest(observation.flat, components.view_as(problem.signal))
+        h = (axes @ observation.split(own.h).flatten(2)).view_as(joint.h)
+        ratio = (observation.pooled(own.error) / safe_divisor(joint.error)).clamp_min(1e-3)
+        more, factor = noise.new_zeros(2, len(noise))
+        if self.joint_networks is not None:
+            whole_band = observation.num_subcarriers / observation.live_subcarriers
+            snr = (
+                observation.repeated(energy(components[:, -2:].detach()))
+                / safe_divisor(noise * observation.num_values)[:, None]
+            )
+            apart = observation.pooled(energy(h - joint.h, 2) * whole_band) / safe_divisor(
+                observation.pooled(joint.error)
+            )
+            features = [
+                log_feature(each)
+                for each in (ratio, apart, *(snr - 1).T, joint.error / safe_divisor(100 * noise * whole_band))
+            ]
+            more, factor = self.joint_networks.blend(
+                [*features, *observation.repeated(conditions_of(observation)).T[:2]]
+            ).T
+        error = (joint.error * ratio**0.3).detach() * factor.clamp(-3, 3).exp()
+        return Solved(joint.h + scaled(h - joint.h, (2 * more).sigmoid()), error)

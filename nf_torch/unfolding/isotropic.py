@@ -1,19 +1,20 @@
-"""Wiener filters that believe next to nothing of the channel: it is white, or made of waves from all sides."""
+"""The Wiener filter for isotropic scattering, which knows nothing of a channel but the array that receives it."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.posterior import WienerFilter
 from nf_torch.physics.system import System
 from nf_torch.tensors import constant
 from nf_torch.unfolding.problem import Problem
 
-# The share of the power that is white even so.
+# The share of the power that is taken as white.
 WHITE_SHARE = 0.1
 # The filter costs the cube of the antennas, and is left out beyond this number.
 MOST_ANTENNAS = 1024
-# Below this correlation between any two antennas, as on a line at half a wavelength, it is the white filter.
-LEAST_CORRELATION = 0.1
+# Below this correlation between any two antennas, as at half a wavelength apart, it predicts too little to be of use.
+LEAST_CORRELATION = 0.3
 
 
 @constant
@@ -30,9 +31,9 @@ def isotropic_covariance(system: System, dtype: torch.dtype, device: torch.devic
 
 
 def isotropic_wiener(problem: Problem, covariance: Tensor) -> Tensor:
-    """v C Φᴴ (v Φ C Φᴴ + σ²)⁻¹ y, [trials, subcarriers, antennas], with the variance v that the pilots show."""
+    """v C Φᴴ (v Φ C Φᴴ + σ²)⁻¹ y, [batch, subcarriers, antennas], with the variance v that the pilots show."""
     operator, variance = problem.observation.operator, problem.unexplained_variance(problem.signal)
     cross = operator.measure(covariance.expand(operator.num_trials, -1, -1))  # (Φ C)ᵀ, as C is real and symmetric.
-    identity = torch.eye(cross.shape[2], dtype=variance.dtype, device=variance.device)
-    gram = variance * operator.measure(cross.mH) + (problem.noise + 1e-5 * variance * problem.row_energy) * identity
-    return torch.linalg.solve_ex(gram, problem.signal, left=False).result @ cross.mH * variance
+    precision = (problem.noise + 1e-5 * variance * problem.row_energy).reciprocal()[:, 0]
+    wiener = WienerFilter(variance * operator.measure(cross.mH).mT, precision)
+    return wiener.solve(problem.signal.mT).mT @ cross.mH * variance

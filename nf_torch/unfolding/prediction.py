@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from nf_torch.fitting.posterior import WienerFilter
-from nf_torch.fitting.series import time_step
+from nf_torch.physics.snapshots import time_step
 from nf_torch.physics.system import System
 from nf_torch.tensors import normalised, phasor, power, safe_divisor, scaled
 from nf_torch.unfolding.denoisers.angle_delay import AngleDelay
@@ -65,7 +65,7 @@ def predicted(system: System, h: Tensor, given: np.ndarray, wanted: np.ndarray) 
     Also returns the variance [trials, wanted] that the channel's own change adds to each value's error.
     """
     if time_step(given) is None:
-        return h.mean(1, keepdim=True).expand(-1, len(wanted), -1, -1), h.real.new_zeros(len(h), len(wanted)).double()
+        return h.mean(1, keepdim=True).expand(-1, len(wanted), -1, -1), h.real.new_zeros(len(h), len(wanted))
     frame, (unit, scale) = AngleDelay(system.one_snapshot), normalised(h)
     spectrum = frame.analyse(unit.flatten(0, 1))
     shape, count = spectrum.shape[1:], spectrum[0, 0, 0].numel()
@@ -83,7 +83,7 @@ def predicted(system: System, h: Tensor, given: np.ndarray, wanted: np.ndarray) 
     back = order.argsort().tolist()
     spectrum = torch.cat(filled, 3)[:, :, :, back].permute(0, 3, 1, 2, 4).flatten(3)[..., :count]
     fields = frame.synthesize(spectrum.reshape(-1, *shape)).unflatten(0, (len(h), -1))
-    return scaled(fields, scale), torch.cat(errors, 1)[:, back] * scale.double().square()[:, None] / shape.numel()
+    return scaled(fields, scale), torch.cat(errors, 1)[:, back].to(scale) * scale.square()[:, None] / shape.numel()
 
 
 def _chunks(indices: np.ndarray) -> list[np.ndarray]:

@@ -7,89 +7,97 @@ import torch
 from torch import Tensor
 
 from nf_torch.fitting.blindness import unseen_part
-from nf_torch.fitting.observation import Observation
+from nf_torch.fitting.interpolation import with_cells_filled
+from nf_torch.fitting.observation import Observation, pooled
 from nf_torch.fitting.residuals import noise_behind
-from nf_torch.fitting.series import Series
 from nf_torch.physics.operators import Combiner
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy, power, safe_divisor, scaled
-
-# Built-in denoisers take wider bands in parts, as finding the delay taps costs the cube of the subcarriers.
-MOST_SUBCARRIERS = 512
 
 
 @dataclass(frozen=True)
 class Problem:
     """y = Φ x + n, with white noise n and orthogonal rows of Φ. The unknown x is [batch, rows, antennas].
 
-    The batch is the trials and the rows are the subcarriers, unless a denoiser has chosen a domain of its own.
+    The batch is that of the observation and the rows are the subcarriers, unless a denoiser has chosen a domain of its
+    own. The snapshots of a trial share all variances.
 
     Attributes:
         observation: Holds Φ and the system.
         signal: y, [batch, rows, measurements].
-        row_energy: λ, [batch, 1, measurements], the diagonal of ΦΦᴴ.
+        row_energy: λ, [batch, 1 or rows, measurements], the diagonal of ΦΦᴴ.
         noise: σ², [batch, 1, 1]. If it is [batch, rows, 1], each row also has variances of its own.
+        live_measurements: [batch, 1, 1], the number of measurements that are not dead.
+        live_rows: [batch, rows, 1], 1 for the rows that were measured and 0 for the others. None if all were.
+        concentration: [batch, 1, 1], N over the number of directions that Φ sees. Message passing runs within those.
+        blindness: [batch], that of the observation.
+        fill_error: [batch], the energy of the error of the values in `signal` that had to be interpolated.
     """
 
     observation: Observation
     signal: Tensor
     row_energy: Tensor
     noise: Tensor
+    live_measurements: Tensor
+    live_rows: Tensor | None
+    concentration: Tensor
+    blindness: Tensor
+    fill_error: Tensor
 
     @classmethod
     def of(cls, observation: Observation, signal: Tensor) -> "Problem":
-        """For the pilots of `observation` or a residual of them, [trials, subcarriers, measurements]."""
-        noise = noise_behind(observation, signal)
-        operator, signal, row_energy = observation.operator.orthogonalised(signal)
-        observation = replace(observation, front_end=observation.front_end.using(operator))
-        return Problem(observation, signal, row_energy.expand(len(noise), -1)[:, None], noise[:, None, None])
+        """For the pilots of `observation` or a residual of them, [batch, subcarriers, measurements]."""
+        filled, fill_error = with_cells_filled(observation.with_signal(observation.masked(signal)))
+        noise = torch.maximum(noise_behind(filled, filled.signal), observation.pooled(observation.rounding_level))
+        operator, signal, row_energy = filled.operator.orthogonalised(filled.signal)
+        return Problem(
+            observation=replace(filled, front_end=filled.front_end.using(operator), y=filled.split(signal)),
+            signal=signal,
+            row_energy=row_energy.expand(len(noise), -1)[:, None],
+            noise=noise[:, None, None],
+            live_measurements=filled.pooled(filled.live_measurements)[:, None, None],
+            live_rows=None if filled.subcarrier_weights is None else filled.subcarrier_weights[..., None],
+            concentration=observation.pooled(observation.coverage.concentration)[:, None, None],
+            blindness=observation.blindness,
+            fill_error=fill_error,
+        )
 
     @property
     def system(self) -> System:
         return self.observation.system
 
+    @property
+    def snapshots(self) -> int:
+        """So many consecutive entries of the batch belong to one trial."""
+        return self.observation.num_snapshots
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The mean of `values` [batch, 1 or rows, 1] over a trial's snapshots and measured rows, as [batch, 1, 1]."""
+        if self.live_rows is None or values.shape[1] == 1:
+            return pooled(values.mean(1, keepdim=True), self.snapshots)
+        return pooled(values.sum(1, keepdim=True) / self.live_rows.sum(1, keepdim=True).clamp_min(1), self.snapshots)
+
+    @cached_property
+    def trace(self) -> Tensor:
+        """tr ΦᴴΦ, [batch, 1, 1]."""
+        return safe_divisor(self.mean(self.row_energy.sum(2, keepdim=True)))
+
     @cached_property
     def channel_power(self) -> Tensor:
-        """mean |y|² / mean λ, [batch, 1, 1]: the power per antenna that the signal suggests, noise included."""
-        return safe_divisor(power(self.signal).mean((1, 2), keepdim=True)) / self.row_energy.mean(2, keepdim=True)
-
-    @property
-    def concentration(self) -> Tensor:
-        """[batch, 1, 1]: N over the number of directions that Φ sees. Message passing runs within those."""
-        return self.observation.coverage.concentration[:, None, None]
-
-    @property
-    def blindness(self) -> Tensor:
-        """[batch], that of `Coverage`."""
-        return self.observation.coverage.blindness
-
-    def without_guesses(self, rest: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
-        """A diffuse `rest` and its `error` energy. Where Φ is blind, the posterior mean is zero, and all is error."""
-        if not (blindness := self.blindness).any():
-            return rest, error
-        seen = rest - unseen_part(self.observation.operator, rest)
-        rest = seen + scaled(rest - seen, 1 - blindness)
-        rest = rest + self.wiener_of_white_residual(self.residual(rest))
-        return rest, torch.maximum(error, blindness * (self.observation.sparsity - 1) * energy(seen.detach(), 2))
-
-    def with_leftover(self, rest: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
-        """`rest` and its `error` energy, with what a weak denoiser has left in the signal beyond the noise."""
-        residual = self.residual(rest)
-        variance = self.unexplained_variance(residual)
-        if not variance.any():
-            return rest, error
-        gains = self.row_energy * variance * self.weights(variance)
-        recovered = gains.sum(2, keepdim=True) / self.system.num_antennas
-        left = self.total((variance * (1 - recovered)).detach())
-        return rest + self.wiener_of_white_residual(residual), torch.maximum(error, left)
+        """[batch, 1, 1]: the power per antenna that the signal suggests, noise included."""
+        return safe_divisor(self.mean(power(self.signal).sum(2, keepdim=True))) / self.trace
 
     def zeros(self) -> Tensor:
         """x = 0."""
         return self.signal.new_zeros(*self.signal.shape[:2], self.system.num_antennas)
 
+    def masked(self, values: Tensor) -> Tensor:
+        """`values` [batch, rows, n] with zeros in the rows that were not measured."""
+        return values if self.live_rows is None else values * self.live_rows
+
     def measure(self, x: Tensor) -> Tensor:
         """Φ x."""
-        return self.observation.operator.measure(x)
+        return self.masked(self.observation.operator.measure(x))
 
     def back_project(self, residual: Tensor) -> Tensor:
         """Φᴴ e."""
@@ -100,18 +108,18 @@ class Problem:
         return self.signal - self.measure(x)
 
     def restored(self, x: Tensor) -> Tensor:
-        """The channel [trials, subcarriers, antennas] that x stands for."""
+        """The channel [batch, subcarriers, antennas] that x stands for."""
         return x
 
     def total(self, variance: Tensor) -> Tensor:
-        """[trials]: the energy in the channel of an error that has this `variance` [batch, 1, 1] in x."""
+        """[batch]: the energy, over the whole band, of an error that has this `variance` [batch, 1, 1] in x."""
         return variance.flatten() * self.signal.shape[1] * self.system.num_antennas
 
     def unexplained_variance(self, residual: Tensor) -> Tensor:
         """v = (‖e‖² - P σ²)₊ / tr ΦᴴΦ, shaped as `noise`: the variance per antenna of what `residual` e holds of x."""
         energies = power(residual).sum(2, keepdim=True)
-        energies = energies.mean(1, keepdim=True) if self.noise.shape[1] == 1 else energies
-        return (energies - residual.shape[2] * self.noise).clamp_min(0) / self.row_energy.sum(2, keepdim=True)
+        energies = self.mean(energies) if self.noise.shape[1] == 1 else pooled(energies, self.snapshots)
+        return (energies - self.live_measurements * self.noise).clamp_min(0) / self.trace
 
     def weights(self, variance: Tensor) -> Tensor:
         """The diagonal of (v ΦΦᴴ + σ²)⁻¹."""
@@ -146,42 +154,22 @@ class Problem:
         level = torch.maximum(level, 0.5 * self.noise / self.row_energy.amax(2, keepdim=True))
         return self.weighted(residual, variance) * (antennas / trace), level, variance
 
+    def without_guesses(self, x: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        """A diffuse channel `x` and its `error` energy. Where Φ is blind, the posterior mean is zero, and all is error."""
+        if not self.blindness.any():
+            return x, error
+        seen = x - unseen_part(self.observation.operator, x)
+        guessed = seen + scaled(x - seen, 1 - self.blindness)
+        x = guessed + scaled(self.wiener_of_white_residual(self.residual(guessed)), self.blindness > 0)
+        variance = self.mean(energy(self.masked(seen.detach()))[..., None]) / self.system.num_antennas
+        return x, torch.maximum(error, self.blindness * (self.observation.sparsity - 1) * self.total(variance))
 
-@dataclass(frozen=True)
-class SeriesProblem(Problem):
-    """A problem whose batch is the snapshots of a `series`. Those of one trial share their variances."""
-
-    series: Series
-
-    @classmethod
-    def over(cls, series: Series, signal: Tensor) -> "SeriesProblem":
-        """For pilots or a residual [trials × snapshots, subcarriers, measurements]."""
-        each = Problem.of(series.flat, signal)
-        return cls(each.observation, each.signal, each.row_energy, series.pooled(each.noise), series)
-
-    @cached_property
-    def channel_power(self) -> Tensor:
-        return safe_divisor(self.series.pooled(power(self.signal).mean((1, 2), keepdim=True))) / self.series.pooled(
-            self.row_energy.mean(2, keepdim=True)
-        )
-
-    @cached_property
-    def snapshot_axes(self) -> Tensor:
-        """[trials, snapshots, snapshots]: the eigenvectors of the covariance of Φᴴ y over the snapshots."""
-        fields = self.series.split(self.back_project(self.signal).detach()).flatten(2)
-        return torch.linalg.eigh(fields @ fields.mH).eigenvectors
-
-    @property
-    def concentration(self) -> Tensor:
-        return self.series.pooled(super().concentration)
-
-    @property
-    def blindness(self) -> Tensor:
-        """What one snapshot's Φ misses, another may see."""
-        return super().blindness * (not self.series.changing)
-
-    def unexplained_variance(self, residual: Tensor) -> Tensor:
-        energies = self.series.pooled(power(residual).sum(2, keepdim=True))
-        energies = energies.mean(1, keepdim=True) if self.noise.shape[1] == 1 else energies
-        rows = self.series.pooled(self.row_energy.sum(2, keepdim=True))
-        return (energies - residual.shape[2] * self.noise).clamp_min(0) / rows
+    def with_leftover(self, x: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        """`x` and its `error` energy, with what a weak denoiser has left in the signal beyond the noise."""
+        residual = self.residual(x)
+        variance = self.unexplained_variance(residual)
+        recovered = (self.row_energy * variance * self.weights(variance)).sum(
+            2, keepdim=True
+        ) / self.system.num_antennas
+        left = self.total((variance * (1 - recovered)).detach())
+        return x + self.wiener_of_white_residual(residual), torch.maximum(error, left)

@@ -44,9 +44,10 @@ class TrainedRange:
     def _snr_is_below(self, pilots: Pilots) -> bool:
         if pilots.noise_variance is None:
             return False
-        received = energy(pilots.y.detach().to(torch.complex128), 2) / pilots.y[0].numel()
+        y = pilots.y.detach().nan_to_num(0, 0, 0).flatten(1).to(torch.complex128)
+        received = energy(y) / y.count_nonzero(1).clamp_min(1)
         snr = float((received / pilots.noise_variance)[received > 0].median()) - 1
-        return snr + 4 / pilots.y.numel() ** 0.5 < 10 ** (self.limits["snr_db"][0] / 10) / 2
+        return snr + 4 / max(int(y.count_nonzero()), 1) ** 0.5 < 10 ** (self.limits["snr_db"][0] / 10) / 2
 
 
 def settings_of(system: System, num_measurements: int) -> dict[str, list[float]]:

@@ -1,46 +1,63 @@
 """An iteration around a denoiser, unrolled into layers."""
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from nf_torch.errors import InputError, check_choice, check_count, check_flag
 from nf_torch.fitting.estimate import Estimate
+from nf_torch.fitting.interpolation import completed
 from nf_torch.fitting.observation import Observation
-from nf_torch.fitting.series import Series
-from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
-from nf_torch.screening.stage import Needs
-from nf_torch.tensors import energy, safe_divisor, scaled
+from nf_torch.tensors import Batch
 from nf_torch.unfolding.base import Estimator
-from nf_torch.unfolding.denoisers.beam_gains import BeamGains
 from nf_torch.unfolding.denoising import ArrayDenoiser, Denoise, Denoiser
-from nf_torch.unfolding.grid import on_series
 from nf_torch.unfolding.iterations.amp import AMP
 from nf_torch.unfolding.iterations.ista import ISTA
 from nf_torch.unfolding.iterations.oamp import OAMP
-from nf_torch.unfolding.joint import joint_rest
-from nf_torch.unfolding.problem import MOST_SUBCARRIERS, Problem, SeriesProblem
+from nf_torch.unfolding.problem import Problem
+from nf_torch.unfolding.snapshots import on_whole_grid
 
 ITERATIONS = {"ista": ISTA, "amp": AMP, "oamp": OAMP}
 MOST_LAYERS = 1000
+# Built-in denoisers take larger grids in blocks, as their cost grows with the cube of the subcarriers and snapshots.
+MOST_SUBCARRIERS, MOST_SNAPSHOTS = 512, 16
 
 Iteration = Callable[[Problem, Tensor, Any, Denoise], tuple[Tensor, Any]]
 """From the problem, the estimate x, a state that starts as None, and the denoiser, to the next x and state."""
 
 
-@dataclass(frozen=True)
-class Solution:
-    """What the last layer leaves: `x` and the iteration's `state` in the domain of `problem`, and its `denoise`."""
+def unroll(
+    problem: Problem, layers: Sequence[tuple[Iteration, Denoiser]], x: Tensor | None = None, state: Any = None
+) -> tuple[Tensor, Any, Denoise | None]:
+    """Run the `layers`, each an iteration with its denoiser, from `x` (default: 0) and the iteration's `state`.
 
-    problem: Problem
-    x: Tensor
-    state: Any
-    denoise: Denoise | None
+    Returns the last x and state, and the last layer's `Denoise`; None if the problem is empty.
+    """
+    x = problem.zeros() if x is None else x
+    denoise: Denoise | None = None
+    for depth, (iteration, denoiser) in enumerate(layers if len(x) else ()):
+        memory = None if denoise is None else denoise.remembered()
+        denoise = Denoise(denoiser, problem, depth, len(layers) - 1 - depth, memory)
+        match iteration(problem, x, state, denoise):
+            case (Tensor() as new, state) if new.shape == x.shape:
+                x = new
+            case _:
+                raise InputError(f"An iteration must return x and a state, with x of the shape {list(x.shape)}.")
+    return x, state, denoise
+
+
+@dataclass(frozen=True)
+class Solved(Batch):
+    """A channel `h` [batch, subcarriers, antennas], and the energy [batch] of its expected `error` over the whole band."""
+
+    h: Tensor
+    error: Tensor
 
 
 class _Function(nn.Module):
@@ -79,7 +96,6 @@ class Unrolled(Estimator):
         shared: Whether all layers share the denoiser's weights. Steps always belong to one layer.
     """
 
-    needs = Needs(all_measurements=False)
     # Whether it is known to explain all of its signal beyond the noise. A user's network may be untrained.
     leaves_only_noise = False
 
@@ -131,88 +147,65 @@ class Unrolled(Estimator):
         for depth in range(1 if self.shared else self.num_layers):
             getattr(self.denoiser_of(depth), "project", lambda: None)()
 
-    def estimate(self, pilots: Pilots) -> Estimate:
-        observation = Observation.of(self.system, pilots)
-        h, _ = self.solve(Problem.of(observation, observation.y), assess=False)
-        return Estimate(scaled(h, observation.scale)).as_listed(self.system)
+    def estimate(self, observation: Observation) -> Estimate:
+        observation = self._readable(observation)
+        solved = self._in_blocks(observation, observation.signal, lambda problem: self.solve_block(problem, False))
+        return Estimate(on_whole_grid(observation, solved.h))
 
-    def _over_snapshots(self, pilots: Pilots) -> Estimate:
-        def solve(series: Series) -> Estimate:
-            h = series.split(self.over_series(series, series.flat.y)[0])
-            return Estimate(scaled(h, series.scale))
+    def rest(self, observation: Observation, signal: Tensor) -> Solved:
+        """The diffuse channel in `signal`, which is the pilots or a residual of them, [batch, subcarriers, measurements].
 
-        return on_series(solve, pilots, self.system, self.screening, self.memory_budget_mb)
-
-    def over_series(self, series: Series, signal: Tensor) -> tuple[Tensor, Tensor]:
-        """As `solve`, for a `signal` [trials × snapshots, subcarriers, measurements].
-
-        A user's denoiser gets the snapshot axis. `BeamGains` reads one spectrum off all snapshots, and the other
-        built-in ones work on the principal components over them.
+        It leaves nothing but noise in the signal, and is not completed where Φ is blind.
         """
-        if isinstance(self.denoiser_of(0), BeamGains) and series.num_snapshots > 1:
-            return joint_rest(series, signal)
-        alone = series.num_snapshots == 1 and self.portable
-        return self.solve(Problem.of(series.flat, signal) if alone else SeriesProblem.over(series, signal), assess=True)
 
-    def rest_over_series(self, series: Series, signal: Tensor) -> tuple[Tensor, Tensor]:
-        """`over_series` as a diffuse stage, which may leave nothing but noise in `signal`."""
-        rest, error = self.over_series(series, signal)
-        return (rest, error) if self.leaves_only_noise else Problem.of(series.flat, signal).with_leftover(rest, error)
+        def solve(problem: Problem) -> Solved:
+            solved = self.solve_block(problem, True)
+            h, error = problem.without_guesses(solved.h, solved.error)
+            h, error = (h, error) if self.leaves_only_noise else problem.with_leftover(h, error)
+            return Solved(h, error + problem.fill_error * problem.observation.energy_factor)
 
-    def behind(self, observation: Observation, first: Estimate) -> Estimate:
-        """`first` plus this estimate of what it left in the pilots."""
-        h = scaled(first.h, 1 / safe_divisor(observation.scale))
-        problem = Problem.of(observation, observation.y - observation.operator.measure(h))
-        rest, error = self.rest(problem, assess=first.predicted_nmse is not None)
-        rest, error = (rest, error) if self.leaves_only_noise else problem.with_leftover(rest, error)
-        total, noise = energy(h + rest, 2), problem.noise.flatten().double() * observation.scale.double() ** 2
-        changes: dict[str, Any] = {"h": scaled(h + rest, observation.scale)}
-        if first.noise_variance is not None:
-            changes["noise_variance"] = noise
-        if first.predicted_nmse is not None:
-            predicted = first.predicted_nmse.detach() + error / safe_divisor(total.detach() + error)
-            changes["predicted_nmse"] = predicted.clamp_max(1)
-        if first.diffuse_share is not None:
-            changes["diffuse_share"] = (energy(rest, 2) / safe_divisor(total)).clamp_max(1)
-        return replace(first, **changes)
+        if not getattr(self.denoiser_of(0), "skips_subcarriers", False) and observation.weights is not None:
+            observation = completed(observation.with_signal(observation.masked(signal)))
+            signal = observation.signal
+        return self._in_blocks(observation, signal, solve)
 
-    def rest(self, problem: Problem, assess: bool) -> tuple[Tensor, Tensor]:
-        """As `solve`, for a diffuse channel, which cannot be completed where Φ is blind."""
-        return problem.without_guesses(*self.solve(problem, assess))
+    def _readable(self, observation: Observation) -> Observation:
+        return observation if getattr(self.denoiser_of(0), "skips_subcarriers", False) else completed(observation)
 
-    def solve(self, problem: Problem, assess: bool) -> tuple[Tensor, Tensor]:
-        """The channel [trials, subcarriers, antennas], and the error that `solve_band` gives, summed over the band."""
-        observation, count = problem.observation, problem.signal.shape[1]
-        if count <= MOST_SUBCARRIERS or not self.portable:
-            return self.solve_band(problem, assess)
-        order = torch.tensor(problem.system.offsets.argsort(), device=problem.signal.device)
-        bands = (
-            replace(problem, observation=observation.on(band), signal=problem.signal[:, band])
-            for band in order.chunk(-(-count // MOST_SUBCARRIERS))
+    def _in_blocks(self, observation: Observation, signal: Tensor, solve: Callable[[Problem], Solved]) -> Solved:
+        """`solve` on blocks of neighbouring snapshots and subcarriers. A user's denoiser gets the whole grid."""
+        snapshots, subcarriers = observation.num_snapshots, observation.num_subcarriers
+        if not self.portable or (snapshots <= MOST_SNAPSHOTS and subcarriers <= MOST_SUBCARRIERS):
+            return solve(Problem.of(observation, signal))
+        signal, order = (
+            observation.split(signal),
+            torch.tensor(observation.system.offsets.argsort(), device=signal.device),
         )
-        channels, errors = zip(*(self.solve_band(band, assess) for band in bands), strict=True)
-        return torch.cat(channels, 1)[:, order.argsort()], torch.stack(errors).sum(0)
+        blocks, rows = (
+            np.array_split(np.lexsort((observation.ports, observation.times)), -(-snapshots // MOST_SNAPSHOTS)),
+            [],
+        )
 
-    def solve_band(self, problem: Problem, assess: bool) -> tuple[Tensor, Tensor]:
-        """The channel, and [trials] the energy of its error if asked to `assess` that, else 0."""
-        solution = self.iterate(problem)
-        error = problem.noise.new_zeros(len(problem.noise))
-        if assess and solution.denoise is not None:
-            error = solution.problem.total(solution.denoise.error())
-        return solution.problem.restored(solution.x), error
+        def joined(*bands: Tensor) -> Tensor:
+            """The bands' channels lie side by side, and their energies add up."""
+            return torch.cat(bands, 1)[:, order.argsort()] if bands[0].ndim > 1 else torch.stack(bands).sum(0)
 
-    def iterate(self, problem: Problem) -> Solution:
-        """Run the layers from x = 0."""
-        if isinstance(first := self.denoiser_of(0), ArrayDenoiser):
-            problem = first.domain(problem)
-        x, state = problem.zeros(), None
-        denoise: Denoise | None = None
-        for depth, layer in enumerate(self.layers if len(x) else ()):
-            memory = None if denoise is None else denoise.remembered()
-            denoise = Denoise(self.denoiser_of(depth), problem, self.system, depth, memory)
-            match layer(problem, x, state, denoise):
-                case (Tensor() as new, state) if new.shape == x.shape:
-                    x = new
-                case _:
-                    raise InputError(f"An iteration must return x and a state, with x of the shape {list(x.shape)}.")
-        return Solution(problem, x, state, denoise)
+        for block in blocks:
+            part, values = observation.during(block), signal[:, block.tolist()].flatten(0, 1)
+            bands = [
+                solve(Problem.of(part.on(band), values[:, band]))
+                for band in order.chunk(-(-subcarriers // MOST_SUBCARRIERS))
+            ]
+            whole = bands[0].map(joined, *bands[1:])
+            rows.append(whole.map(part.split))
+        return Solved.cat(rows, 1).map(lambda each: each[:, np.concatenate(blocks).argsort().tolist()].flatten(0, 1))
+
+    def solve_block(self, problem: Problem, assess: bool) -> Solved:
+        """Run the layers on one block. Its error is left at 0 unless it is to be `assess`ed, which may cost a pass."""
+        first = self.denoiser_of(0)
+        domain = first.domain(problem) if isinstance(first, ArrayDenoiser) else problem
+        x, _, denoise = unroll(domain, [(layer, self.denoiser_of(depth)) for depth, layer in enumerate(self.layers)])
+        error = (
+            domain.total(denoise.error()) if assess and denoise is not None else torch.zeros_like(problem.fill_error)
+        )
+        return Solved(domain.restored(x), error)

@@ -8,7 +8,6 @@ import torch
 
 import nf_torch as nf
 from nf_torch.theory import cramer_rao_bound
-from nf_torch.unfolding.per_snapshot import between_neighbours
 from nf_torch.unfolding.prediction import predicted
 
 pytestmark = pytest.mark.filterwarnings("ignore::nf_torch.InputWarning", "ignore::nf_torch.ScreeningWarning")
@@ -122,9 +121,10 @@ def test_one_snapshot_gives_the_answer_without_the_axis():
 
 
 def test_least_squares_interpolates_each_port_in_time():
-    h = torch.arange(6.0)[None, :, None].to(torch.complex64)
-    measured = torch.tensor([[True, True, False, False, True, False]])
-    assert between_neighbours(PORTS, h * measured[..., None], measured).flatten().tolist() == [0, 1, 2, 1, 4, 1]
+    h = torch.arange(1.0, 7)[None, :, None, None].expand(1, 6, 12, 48) * torch.randn(12, 48, dtype=torch.complex64)
+    sent = torch.tensor([1, 1, 0, 0, 1, 0])[:, None, None]
+    estimate = nf.LeastSquares(PORTS)(nf.Pilots(h * sent, nf.FullArray(PORTS)))
+    torch.testing.assert_close(estimate.h, h[:, [0, 1, 2, 1, 4, 1]])
 
 
 def test_a_tone_is_predicted_exactly():

@@ -16,7 +16,7 @@ def test_gains_agree_with_lapack(front_end):
     observation = Observation.of(SMALL, pilots)
     fit = fit_gains(observation, Support.on_line(channels.paths.cos_angle, 1 / channels.paths.distance))
     atoms = pilots.front_end.measure(nf.steering_vector(SMALL, channels.paths.cos_angle, channels.paths.distance))
-    expected = torch.linalg.lstsq(atoms.permute(0, 2, 3, 1), observation.y[..., None], driver="gelsd").solution
+    expected = torch.linalg.lstsq(atoms.permute(0, 2, 3, 1), observation.signal[..., None], driver="gelsd").solution
     torch.testing.assert_close(fit.gain, expected[..., 0].mT)
 
 

@@ -27,7 +27,7 @@ def test_folds_hold_out_what_they_do_not_keep(front_end):
         others = [index for index in range(whole.num_measurements) if index not in held]
         assert torch.equal(kept, whole.y[..., others])
     expected = whole.operator.measure(h)[..., folds.held.flatten()].mT
-    torch.testing.assert_close(folds.predicted(h.repeat(len(folds.held), 1, 1)), expected)
+    torch.testing.assert_close(folds.predicted(h[:, None].repeat(len(folds.held), 1, 1, 1)), expected)
 
 
 @pytest.mark.parametrize("weights", [(1, 0, 0), (0, 1, 0), (0, 0, 1), (0.3, 0.7, 0), (0.2, 0.3, 0.5)])

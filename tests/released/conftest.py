@@ -43,6 +43,11 @@ def pytest_generate_tests(metafunc):
 
 
 @pytest.fixture
+def releases():
+    return RELEASES
+
+
+@pytest.fixture
 def kept(release, tmp_path):
     """A copy of the release's files in the folder where commands run."""
     shutil.copytree(release.folder, tmp_path, dirs_exist_ok=True)

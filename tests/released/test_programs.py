@@ -1,7 +1,5 @@
 """A program written for a release still runs, and gets the same answers. Additions pass; nothing else does."""
 
-import itertools
-
 import numpy as np
 import pytest
 import torch
@@ -25,6 +23,24 @@ TINY = {
     "bounds": False,
 }
 SMALL_SHAPES = {"system.rows": 4, "system.columns": 8, "system.elements": 64}
+
+
+WITHOUT_DELAYS = ("cdl", "laplacian", "preferred_directions")
+# Options, and the options of another group that they are limited to.
+NEEDS = [
+    (("dlomp", "dlomp_literal", "dlomp_unfolded"), "front_end", ("two_subarrays",)),
+    (("dlomp", "dlomp_literal", "dlomp_unfolded"), "system", ("default", "narrowband")),
+    (("genie_ls",), "scenario", ("los",)),
+    (WITHOUT_DELAYS, "system", ("narrowband",)),
+    (("two_subarrays",), "system", ("default", "narrowband")),
+    (("beams", "subarrays"), "system", ("default", "narrowband", "panel")),
+]
+
+
+def is_possible(chosen):
+    return all(
+        chosen.get(group, needed[0]) in needed for names, group, needed in NEEDS if set(names) & set(chosen.values())
+    )
 
 
 def assert_callable_as_before(released, current):
@@ -154,31 +170,32 @@ def test_an_evaluation_keeps_its_defaults(release, command):
     assert settable(release["configs.commands"]["evaluate"]).items() <= composed(command, "evaluate").items()
 
 
-def test_every_option_runs_with_every_key(release, evaluate):
+def test_every_option_runs_with_every_key(releases, evaluate):
     """Each run takes the next option of every group. It is a real one, since the classes check these keys too."""
-    groups = {group: options for group, options in release["configs.groups"].items() if group != "trainer"}
-    turns = {group: itertools.cycle(options) for group, options in groups.items()}
-    used = set()
-    for _ in groups["estimator"]:
-        chosen = {"estimator": next(turns["estimator"])}
-        needs_subarrays = chosen["estimator"] in ("dlomp", "dlomp_literal", "dlomp_unfolded")
-        chosen |= {"front_end": "two_subarrays", "system": "default"} if needs_subarrays else {}
-        chosen["scenario"] = "los" if chosen["estimator"] == "genie_ls" else next(turns["scenario"])
-        has_no_delays = chosen["scenario"] in ("cdl", "laplacian", "preferred_directions")
-        chosen |= {"system": "narrowband"} if has_no_delays else {}
-        chosen |= {group: next(turn) for group, turn in turns.items() if group not in chosen}
-        keys = {key: value for group, option in chosen.items() for key, value in groups[group][option].items()}
+    due = []
+    for release in reversed(releases):
+        for group, options in release["configs.groups"].items():
+            for name, keys in options.items() if group != "trainer" else ():
+                if not any(each[:2] == (group, name) and keys.items() <= each[2].items() for each in due):
+                    due.append((group, name, keys))
+    spare = sorted(due, key=lambda option: option[1] not in ("ls", "default", "los", "random_selection"))
+    while due:
+        chosen, keys = {}, {}
+        for option in [*due, *spare]:
+            group, name, own_keys = option
+            if group not in chosen and is_possible(chosen | {group: name}):
+                chosen[group], keys = name, keys | own_keys
+                due = [each for each in due if each is not option]
         keys |= {key: value for key, value in TINY.items() if key in keys or "." not in key}
-        keys |= {"system.num_subcarriers": 1} if has_no_delays else {}
+        keys |= {"system.num_subcarriers": 1} if chosen["scenario"] in WITHOUT_DELAYS else {}
         if "system.shape" in keys:
             keys |= {"system.num_antennas": None} | {key: value for key, value in SMALL_SHAPES.items() if key in keys}
         if chosen["scenario"] in ("umi", "uma", "office"):  # The standard has least distances of its own.
             keys["system.distance_range"] = [5, 70]
         run = evaluate(*(f"{group}={option}" for group, option in chosen.items()), *overrides(keys))
+        assert run.code == 0, (chosen, run.err)
         assert chosen["estimator"] in run.rows
         assert programs.plain(keys).items() <= leaves(run.results["config"]).items()
-        used |= set(chosen.items())
-    assert used == {(group, option) for group, options in groups.items() for option in options}
 
 
 def test_every_trainer_takes_every_key(release, command):

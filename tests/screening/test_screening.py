@@ -10,7 +10,6 @@ import torch
 from helpers import ARRAYS, clean_arrays, simulate
 
 import nf_torch as nf
-from nf_torch.screening.stage import Needs
 
 SYSTEM = nf.System(num_antennas=64, num_subcarriers=32, bandwidth=20e6, distance_range=(1.0, 10.0))
 NULLS, DEAD = [0, 1, 2, 16, 30, 31], [5, 22, 23, 47]
@@ -38,7 +37,7 @@ def run(estimator, pilots, says, *more):
 
 
 def tally(pilots, screening=None):
-    return (screening or nf.Screening()).parts(pilots, Needs())[1]
+    return (screening or nf.Screening()).tally(pilots)
 
 
 def decibels(estimate):

@@ -7,9 +7,8 @@ import pytest
 import torch
 
 import nf_torch as nf
-from nf_torch.fitting.delays import window_start, wrapped
+from nf_torch.fitting.window import window_start, wrapped
 from nf_torch.screening.missing import with_missing_cells
-from nf_torch.screening.stage import Needs
 
 pytestmark = pytest.mark.filterwarnings("ignore::nf_torch.ScreeningWarning")
 SYSTEM = nf.System(num_antennas=32, num_subcarriers=32, bandwidth=100e6, distance_range=(1.0, 10.0))
@@ -76,7 +75,7 @@ def test_zeros_of_quantised_or_noise_free_pilots_stay():
     coarse = torch.view_as_complex(torch.view_as_real(without(channel(1e-8, 4e-8), ROW < 0).y).round())
     blocked = channel(1e-8) * ((ROW < 16) | (COLUMN < 16))
     for y in (coarse, blocked):
-        assert (y == 0).any() and not nf.Screening().parts(nf.Pilots(y, nf.FullArray(SYSTEM)), Needs())[1].filled
+        assert (y == 0).any() and not nf.Screening().tally(nf.Pilots(y, nf.FullArray(SYSTEM))).filled
 
 
 def test_cells_are_filled_over_snapshots():

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import nf_torch as nf
 from nf_torch.channels.base import ChannelModel, Channels
 from nf_torch.cli.train import main
-from nf_torch.estimators.baselines.gmm import series_of
+from nf_torch.estimators.baselines.gmm import unscreened
 from nf_torch.evaluation.sources import Source
 from nf_torch.training.site import learn_site
 from nf_torch.training.site_data import SiteData
@@ -215,8 +215,10 @@ def test_the_networks_gradient_is_that_of_a_dense_solve():
 def test_weak_rows_share_a_spectrum():
     system = nf.System(num_antennas=16, num_subcarriers=24, distance_range=(1.0, 10.0))
     h = nf.Scenario(2).draw(system, 4, 1).h
-    series = series_of(system, nf.FullArray(system).observe(h, 10, 1))
-    assert nf.nmse_db(SpectrumNetwork(1, 32)(series) * series.scale[:, None, None], h) < -12  # 2 dB past least squares.
+    observation = unscreened(nf.FullArray(system).observe(h, 10, 1))
+    assert (
+        nf.nmse_db(SpectrumNetwork(1, 32)(observation) * observation.scale[:, None, None], h) < -12
+    )  # 2 dB past least squares.
 
 
 def test_a_large_array_takes_fewer_steps():

@@ -96,7 +96,7 @@ def test_the_soft_thresholds_divergence_is_autograds(dictionary, exponent):
     denoiser = nf.SoftThreshold(system, dictionary).requires_grad_(False)
     denoiser.exponent.fill_(exponent)
     observation = Observation.of(system, nf.Pilots(noisy, nf.FullArray(system)))
-    denoise = Denoise(denoiser, Problem.of(observation, observation.y), system, 0, None)
+    denoise = Denoise(denoiser, Problem.of(observation, observation.signal))
     denoise(noisy, variance)
     assert float(denoise.divergence()) == pytest.approx(exact_divergence(lambda q: denoiser(q, variance), noisy))
 
@@ -107,8 +107,8 @@ def test_the_beam_gains_divergence_is_near_autograds():
         Observation.of(SMALL, nf.Pilots(noisy, nf.FullArray(SMALL), variance[0, 0])),
         nf.BeamGains(SMALL),
     )
-    taps = denoiser.domain(Problem.of(observation, observation.y))
-    denoise = Denoise(denoiser, taps, SMALL, 0, None)
+    taps = denoiser.domain(Problem.of(observation, observation.signal))
+    denoise = Denoise(denoiser, taps)
     exact = exact_divergence(lambda q: denoise(q, taps.noise), taps.signal)
     # Its formula takes a fixed share for a cell's effect on its own gain, so it is not exact.
     assert float(denoise.divergence().detach().mean()) == pytest.approx(exact, rel=0.2)

@@ -76,7 +76,7 @@ class Halving:
 def problem():
     _, pilots = simulate(trials=2, front_end=nf.RandomSelection(SMALL, 32), dtype=torch.complex128)
     observation = Observation.of(SMALL, pilots)
-    return Problem.of(observation, observation.y)
+    return Problem.of(observation, observation.signal)
 
 
 def test_an_ista_layer_is_its_formula(problem):
@@ -97,7 +97,7 @@ def test_an_amp_layer_is_its_formula(problem):
 @pytest.mark.parametrize("front_end", [nf.RandomSelection, nf.Hybrid])
 def test_the_linear_step_knows_its_error(front_end):
     observation = Observation.of(SMALL, front_end(SMALL, 32).observe(h := gaussian(64, 4, 64), 10, seed=1))
-    problem = Problem.of(observation, observation.y)
+    problem = Problem.of(observation, observation.signal)
     weighted, level, _ = problem.linear_step(problem.signal)
     error = problem.back_project(weighted) - h / observation.scale[:, None, None]
     assert float(error.abs().square().mean() / level.mean()) == pytest.approx(1, abs=0.05)

@@ -11,25 +11,24 @@ from nf_torch.errors import InputError, UnsupportedInput, check_count
 from nf_torch.estimators.baselines.mixture_fit import best_mixture, unit_channels
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
-from nf_torch.fitting.series import Series
 from nf_torch.physics.architectures import RandomSelection
 from nf_torch.physics.pilots import Pilots, check_signal
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy, scaled, without_autocast
 from nf_torch.unfolding.base import Estimator
 from nf_torch.unfolding.denoisers.angle_delay import in_order
-from nf_torch.unfolding.grid import on_series
 from nf_torch.unfolding.site.mixture import Mixture
+from nf_torch.unfolding.site.rows import by_front_end
+from nf_torch.unfolding.snapshots import on_whole_grid
 
 MOST_ANTENNAS = 2048
 # The channels that choose the size, which are observed on half of the antennas at this SNR in dB.
 VALIDATION_TRIALS, VALIDATION_SNR_DB = 64, 10
 
 
-def series_of(system: System, pilots: Pilots) -> Series:
-    """Clean `pilots`, with or without snapshots, for a site's prior."""
-    grid, white = pilots.front_end.system, pilots.flat().whitened()
-    return Series.of(Observation.of(system, white), grid.times, grid.ports, pilots.front_end.per_snapshot)
+def unscreened(pilots: Pilots) -> Observation:
+    """The observation of `pilots` that are known to be sound."""
+    return Observation.of(pilots.front_end.system, pilots.whitened())
 
 
 class GMM(Estimator):
@@ -78,23 +77,19 @@ class GMM(Estimator):
             raise UnsupportedInput("GMM has fewer than 4 channels to learn from that are not all zero; give more.")
         held = min(VALIDATION_TRIALS, len(h) // 5 + 1)
         front_end = RandomSelection(system, system.num_antennas // 2, per_trial=False, in_time=False)
-        series = series_of(system, front_end.observe(h[:held], VALIDATION_SNR_DB, seed, stream="validation"))
+        observation = unscreened(front_end.observe(h[:held], VALIDATION_SNR_DB, seed, stream="validation"))
         h = in_order(system, h).view(len(h), -1, *h.shape[-2:])
-        truth = scaled(h[:held], 1 / series.scale)
+        truth = scaled(h[:held], 1 / observation.scale)
 
         def score(mixture: Mixture) -> float:
-            return 10 * float((energy(series.split(mixture(series)[0]) - truth, 3) / energy(truth, 3)).mean().log10())
+            return 10 * float(
+                (energy(observation.split(mixture(observation)[0]) - truth, 3) / energy(truth, 3)).mean().log10()
+            )
 
         self.mixture = best_mixture(system, unit_channels(h[held:]), score, size=self.num_components)[0]
         return self
 
-    def _solved(self, series: Series) -> Estimate:
+    def estimate(self, observation: Observation) -> Estimate:
         if self.mixture is None:
             raise InputError("GMM has no mixture yet; call fit(scenario) or fit(channels) first.")
-        return Estimate(scaled(series.split(self.mixture(series)[0]), series.scale))
-
-    def _over_snapshots(self, pilots: Pilots) -> Estimate:
-        return on_series(self._solved, pilots, self.system, self.screening, self.memory_budget_mb)
-
-    def estimate(self, pilots: Pilots) -> Estimate:
-        return Estimate(self._solved(series_of(self.system, pilots)).h[:, 0]).as_listed(self.system)
+        return Estimate(on_whole_grid(observation, by_front_end(observation, self.mixture)[0]))

@@ -12,14 +12,16 @@ from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.rays import centred_positions
 from nf_torch.errors import InputError, UnsupportedInput, check_count
 from nf_torch.estimators.baselines.covariance import second_moments, shrunk
-from nf_torch.estimators.baselines.lmmse_snapshots import KroneckerPrior, on_whole_band
+from nf_torch.estimators.baselines.lmmse_snapshots import KroneckerPrior
 from nf_torch.fitting.estimate import Estimate
+from nf_torch.fitting.interpolation import completed
 from nf_torch.fitting.observation import Observation
-from nf_torch.fitting.series import time_step
-from nf_torch.physics.pilots import Pilots, check_signal
+from nf_torch.physics.pilots import check_signal
+from nf_torch.physics.snapshots import time_step
 from nf_torch.physics.system import System
 from nf_torch.tensors import RIDGE, normalised, peak_amplitude, power, safe_divisor, scaled, without_autocast
 from nf_torch.unfolding.base import Estimator
+from nf_torch.unfolding.denoisers.angle_delay import in_order
 
 # Learning takes memory with the square, and time with the cube, of the antennas and of the subcarriers.
 LARGEST_COVARIANCE = 2048
@@ -130,68 +132,68 @@ class LMMSE(Estimator):
                 raise InputError("The channels to learn from hold NaN or infinity; remove those trials.")
             yield from part.split(CHANNELS_PER_BATCH)
 
-    def _over_snapshots(self, pilots: Pilots) -> Estimate:
-        grid, noise = pilots.front_end.system, pilots.noise_variance
-        same = (grid.snapshot_times, grid.snapshot_port) == (self.system.snapshot_times, self.system.snapshot_port)
-        if self.snapshot_covariance is None or not same:
-            return super()._over_snapshots(pilots)
-        assert self.frequency_basis is not None and self.frequency_power is not None
-        assert self.antenna_covariance is not None
-        self.check(pilots)
-        pilots, live = on_whole_band(pilots, self.screening)
-        if noise is None:
-            each, measured = self.estimate(pilots.flat()).noise_variance, live.any(2)
-            assert each is not None
-            noise = (each.view_as(measured) * measured).sum(1) / safe_divisor(measured.sum(1))
-        y, amplitude = normalised(pilots.y)
-        stored = (self.snapshot_covariance, self.frequency_basis, self.antenna_covariance)
-        over_time, basis, antennas = (torch.view_as_complex(each.to(amplitude)) for each in stored)
-        prior = KroneckerPrior(over_time, basis, self.frequency_power.to(amplitude).clamp_min(0), antennas)
-        h = prior.wiener(pilots.with_y(y), live, (noise / safe_divisor(amplitude).double().square()).to(amplitude))
-        return Estimate(scaled(h, amplitude), noise_variance=noise)
-
-    def estimate(self, pilots: Pilots) -> Estimate:
+    def _prior(self, observation: Observation) -> tuple[Tensor, Tensor, Tensor]:
+        """U, λ and A, in the observation's precision and order of antennas."""
         if self.frequency_basis is None or self.frequency_power is None or self.antenna_covariance is None:
             raise InputError("LMMSE has no covariance yet; call fit(scenario) or fit(channels) first.")
-        y, amplitude = normalised(pilots.y)
-        basis, covariance = (
-            torch.view_as_complex(each.to(y.real)) for each in (self.frequency_basis, self.antenna_covariance)
+        like, grid = observation.scale, observation.grid
+        basis, antennas = (
+            torch.view_as_complex(each.to(like)) for each in (self.frequency_basis, self.antenna_covariance)
         )
-        operator = pilots.front_end.operator.like(y)
+        return basis, self.frequency_power.to(like), in_order(grid, in_order(grid, antennas).mT).mT
+
+    def estimate(self, observation: Observation) -> Estimate:
+        grid, own = observation.grid, self.system
+        if self.snapshot_covariance is None or (grid.snapshot_times, grid.snapshot_port) != (
+            own.snapshot_times,
+            own.snapshot_port,
+        ):
+            return super().estimate(observation)
+        observation, noise = completed(observation), observation.noise
+        if not observation.knows_noise:
+            each = self.estimate_snapshot(observation.flat).noise_variance
+            assert each is not None
+            noise = observation.split(each).mean(1).to(noise)
+        basis, powers, antennas = self._prior(observation)
+        over_time = torch.view_as_complex(self.snapshot_covariance.to(noise))
+        h = KroneckerPrior(over_time, basis, powers.clamp_min(0), antennas).wiener(observation, noise)
+        return Estimate(h, noise_variance=noise.double())
+
+    def estimate_snapshot(self, observation: Observation) -> Estimate:
+        observation = completed(observation)
+        (basis, frequency_power, covariance), operator = self._prior(observation), observation.operator
         # Φ* A; its scale cancels.
         cross, _ = normalised(operator.measure(covariance.expand(operator.num_trials, -1, -1)).mH)
         values, vectors = torch.linalg.eigh(operator.measure(cross))
-        level = values.mean(1)
-        frequency_power = self.frequency_power.to(values)[:, None]
-        prior = frequency_power * (values / level[:, None]).clamp_min(0)[:, None]  # λ μ, with a mean of 1.
+        level = values.sum(1) / observation.live_measurements
+        prior = frequency_power[:, None] * (values / level[:, None]).clamp_min(0)[:, None]  # λ μ, with a mean of 1.
+        cells = basis.mH @ observation.signal @ vectors
 
-        cells = basis.mH @ y @ vectors
-        total = power(cells).mean((1, 2))
-        if pilots.noise_variance is None:
-            noise = torch.minimum(
-                _likely_noise(power(cells), prior), _noise_ceiling(Observation.of(self.system, pilots).y)
-            )
-        else:
-            noise = (pilots.noise_variance / safe_divisor(amplitude).double().square()).to(total)
+        noise, total = observation.noise, observation.mean_power
+        if not observation.knows_noise:
+            # Dead measurements have the smallest eigenvalues, which are zero.
+            live = torch.arange(values.shape[1], 0, -1, device=values.device) <= observation.live_measurements[:, None]
+            likely = torch.minimum(_likely_noise(power(cells), prior, live), _noise_ceiling(observation.signal))
+            noise = torch.where(noise.isnan(), likely, noise)
         # The signal power is floored at the standard error of its estimate, total / √(M P).
-        signal = torch.maximum(total - noise, total / math.sqrt(y[0].numel()))
-        ridge = noise / safe_divisor(signal) + RIDGE[total.dtype]
-        h = basis @ (cells * (frequency_power / (prior + ridge[:, None, None]))) @ (vectors.mH @ cross)
-        return Estimate(scaled(h, amplitude / level), noise_variance=noise * amplitude.double().square())
+        signal = torch.maximum(total - noise, total / observation.num_values.sqrt())
+        ridge = noise / signal + RIDGE[total.dtype]
+        h = basis @ (cells * (frequency_power[:, None] / (prior + ridge[:, None, None]))) @ (vectors.mH @ cross)
+        return Estimate(scaled(h, 1 / level), noise_variance=noise.double())
 
 
-def _likely_noise(powers: Tensor, prior: Tensor) -> Tensor:
+def _likely_noise(powers: Tensor, prior: Tensor, live: Tensor) -> Tensor:
     """σ², [trials], if cells with these `powers` [trials, subcarriers, measurements] have variances σ² (1 + γ `prior`).
 
-    Each SNR γ has its own most likely σ². Their logarithms are averaged with the likelihoods as weights, which gives a
-    moderate SNR where the prior is too flat to separate signal from noise.
+    Only the `live` measurements [trials, measurements] count. Each SNR γ has its own most likely σ². Their logarithms are
+    averaged with the likelihoods as weights, which gives a moderate SNR where the prior is too flat to tell the two.
     """
-    log_noise, cost = [], []
+    log_noise, cost, count = [], [], powers.shape[1] * live.sum(1)
     for snr_db in SNRS_DB:
         variance = 1 + 10 ** (snr_db / 10) * prior
-        log_noise.append(safe_divisor((powers / variance).mean((1, 2))).log())
-        cost.append(log_noise[-1] + variance.log().mean((1, 2)))
-    return ((-powers[0].numel() * torch.stack(cost)).softmax(0) * torch.stack(log_noise)).sum(0).exp()
+        log_noise.append(safe_divisor((powers / variance * live[:, None]).sum((1, 2)) / count).log())
+        cost.append(count * log_noise[-1] + (variance.log() * live[:, None]).sum((1, 2)))
+    return ((-torch.stack(cost)).softmax(0) * torch.stack(log_noise)).sum(0).exp()
 
 
 def _noise_ceiling(y: Tensor) -> Tensor:

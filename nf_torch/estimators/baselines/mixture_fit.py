@@ -7,9 +7,9 @@ from torch import Tensor
 
 from nf_torch.channels.rays import centred_positions
 from nf_torch.estimators.baselines.covariance import shrunk
-from nf_torch.fitting.series import time_step
+from nf_torch.physics.snapshots import time_step
 from nf_torch.physics.system import System
-from nf_torch.tensors import energy, normalised, power, safe_divisor, scaled
+from nf_torch.tensors import energy, normalised, power, principal_axes, safe_divisor, scaled
 from nf_torch.unfolding.site.mixture import Mixture
 from nf_torch.unfolding.site.prior import MOST_NUMBERS
 
@@ -62,7 +62,7 @@ def _principal_rows(h: Tensor) -> Tensor:
     probe = torch.randn(2 * ROWS, rows.shape[1], dtype=rows.dtype, generator=torch.Generator().manual_seed(0))
     basis = torch.linalg.qr(rows @ (probe @ rows).mH).Q
     small = basis.mH @ rows
-    return torch.linalg.eigh(small @ small.mH).eigenvectors[..., -ROWS:].mH @ small
+    return principal_axes(small)[..., -ROWS:].mH @ small
 
 
 def _moments(rows: Tensor, weights: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -26,8 +25,6 @@ SAMPLINGS = ("uniform", "nonuniform", "far_field")
 # The size of a block of correlations, in complex numbers, chosen to stay in the CPU cache.
 BLOCK = 2**20
 SIGNALS_PER_BLOCK = 512
-# The most bands whose dictionaries are kept. Each set of null subcarriers has its own mean wavenumber.
-MOST_BANDS = 8
 
 
 @dataclass
@@ -86,14 +83,7 @@ class PolarOMP(Pursuit):
         self.beta = check_positive("beta", beta)
         self.ring_origin = check_choice("ring_origin", ring_origin, ("centre", "first_antenna"))
         self.max_dictionary_mb = check_positive("max_dictionary_mb", max_dictionary_mb)
-        # The least recently used first. The copies that `_on` makes share it.
-        self._tables: dict[tuple[System | None, torch.dtype, torch.device], _Tables] = {}
-
-    def _on(self, measured: System) -> Self:
-        _ = self._search  # Built before the copy, which then shares it: one search serves every set of subcarriers.
-        other = super()._on(measured)
-        other._tables = self._tables  # `copy` goes through `__getstate__`, which leaves them out.
-        return other
+        self._tables: dict[tuple[System, torch.dtype, torch.device], _Tables] = {}
 
     @cached_property
     def _search(self) -> PolarSearch | None:
@@ -141,23 +131,13 @@ class PolarOMP(Pursuit):
             )
 
     def _tables_for(self, y: Tensor) -> _Tables:
-        """The tables for pilots like `y`. Older ones are dropped, so that all fit in `max_dictionary_mb`."""
-        on_line = self._search is None
-        key = (self.system if on_line else None, y.dtype, y.device)
-        tables = self._tables.pop(key, None)
-        if tables is None:
-            room = 1
-            if on_line:
-                size = self.num_columns * (self.system.num_antennas + y.shape[2]) * y.element_size()
-                room = max(1, min(MOST_BANDS, int(self.max_dictionary_mb * MEBIBYTE // size)))
-            # Only bands share the room: another precision or device replaces everything.
-            alike = [other for other in self._tables if other[1:] == key[1:]]
-            for other in set(self._tables) - set(alike[::-1][: room - 1]):
-                del self._tables[other]
+        """The tables for pilots like `y`. Another precision or device replaces them."""
+        key = (self.system, y.dtype, y.device)
+        if key not in self._tables:
+            self._tables.clear()
             with torch.inference_mode(False), torch.device("cpu"):
-                tables = _Tables(self._build(y) if on_line else None)
-        self._tables[key] = tables
-        return tables
+                self._tables[key] = _Tables(self._build(y) if self._search is None else None)
+        return self._tables[key]
 
     def _build(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """u, ρ, and the conjugated columns [columns, antennas]."""

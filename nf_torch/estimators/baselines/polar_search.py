@@ -14,7 +14,7 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.geometry import length
 from nf_torch.physics.operators import Operator
 from nf_torch.physics.system import System
-from nf_torch.tensors import BLOCK, energy, inverse_energy, phasor
+from nf_torch.tensors import BLOCK, energy, inverse_energy, phasor, principal_axes
 
 # Stored directions per beamwidth along each axis. The worst angular error then equals a line's at one per beamwidth.
 DENSITY = math.sqrt(2)
@@ -130,7 +130,7 @@ class PolarSearch:
     def _shortlist(self, operator: Operator, stored: list[Tensor], residual: Tensor) -> Tensor:
         """[trials, up to SHORTLIST]: the stored columns that best match the principal components of `residual`."""
         if residual.shape[1] > COMPONENTS:
-            residual = torch.linalg.eigh(residual @ residual.mH).eigenvectors[..., -COMPONENTS:].mH @ residual
+            residual = principal_axes(residual)[..., -COMPONENTS:].mH @ residual
         signals = [residual] * len(stored)
         if not operator.is_shared:
             field = operator.back_project(residual)

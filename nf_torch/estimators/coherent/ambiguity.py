@@ -15,7 +15,7 @@ from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.observation import Observation
-from nf_torch.tensors import energy, power, safe_divisor, scaled, summed_power, where_true
+from nf_torch.tensors import energy, power, safe_divisor, summed_power, where_true
 
 # The `Coverage.blindness` below which every path is trusted.
 LEAST_BLINDNESS = 0.05
@@ -54,58 +54,64 @@ def path_trust(observation: Observation, fit: Fit, diffuse: Tensor | bool = Fals
     beams, steering = system.array.beams(2), support.carrier_steering(system)
     steering = steering * support.gains.visibility(support.inverse_distance, system.num_antennas)
     noise, own = fit.given_or_residual_level(observation)[:, None], fit.path_energy
-    measured = operator.measure(steering)
+    measured, share = operator.measure(steering), (observation.live_subcarriers / observation.num_subcarriers)[:, None]
     if isinstance(support.gains, CoherentGains):
         left = aligned_field(observation, fit.residual, support)
-        amplitude = support.gains.amplitudes(observation.band, fit.gain).mT * observation.num_subcarriers**0.5
+        amplitude = (
+            support.gains.amplitudes(observation.band, fit.gain).mT
+            * observation.num_subcarriers**0.5
+            * share[..., None]
+        )
     else:
         weights = fit.gain / safe_divisor(energy(fit.gain)).sqrt()[..., None]
         left, amplitude = operator.back_project(weights.conj() @ fit.residual), energy(fit.gain).sqrt()[..., None]
-    row_energy = (system.num_antennas / observation.energy_factor / observation.num_measurements)[:, None]
-    misfit = (energy(left) / row_energy - observation.num_measurements * noise).clamp_min(0)
+    row_energy = (system.num_antennas / observation.energy_factor / observation.live_measurements)[:, None] / share
+    misfit = (energy(left) / (share * row_energy) - observation.live_measurements[:, None] * noise).clamp_min(0)
     temperature = noise + MISFIT_SHARE * misfit
 
     field = left + operator.back_project(amplitude * measured)
     flat = power(beams.analyse(torch.ones_like(steering[:1, :1]))).flatten(2)
     rivals = flat < SAME_PLACE**2 * flat.max()
     trust = []
-    for path in range(support.num_paths):  # One at a time, as each needs a spectrum of every row of Φ.
+    for path in range(support.slots):  # One at a time, as each needs a spectrum of every row of Φ.
         wave = steering[:, path, None]
         norms = _turned_energies(observation, wave)
-        evidence = power(beams.analyse(field[:, path, None] * wave.conj())).flatten(1) / safe_divisor(norms)
+        evidence = power(beams.analyse(field[:, path, None] * wave.conj())).flatten(1) / safe_divisor(share * norms)
         weights = (evidence / (temperature + RIVAL_SLACK * own)[:, path, None] + norms.log()).softmax(1)
         trust.append((weights * ~rivals[0]).sum(1))
 
     # The prior on a gain: what a path has outside the pilots is at most what an average direction would have there.
     unseen = energy(unseen_part(operator, steering))
-    allowed = (observation.mean_power * observation.num_values * observation.energy_factor)[:, None]
+    allowed = observation.suggested_energy[:, None]
     doubt = (GAIN_DOUBT * temperature / safe_divisor(own)).clamp_max(1) * unseen * energy(fit.gain) / allowed
     # The unseen parts of a path and of its aliases cancel if each weighs as much as the share of it that is seen.
     seen = 1 - unseen / safe_divisor(energy(steering))
     # A path that Φ hardly sees may be the fringe of a cluster, the more so if it explains little of the pilots.
-    leverage, share = (
+    leverage, explained = (
         (1 - seen) / seen.clamp_min(1e-6),
         own / (observation.mean_power * observation.num_values)[:, None],
     )
-    fringe = torch.as_tensor(diffuse, device=own.device).view(-1, 1) * (1 - share).clamp_min(0)
+    fringe = torch.as_tensor(diffuse, device=own.device).view(-1, 1) * (1 - explained).clamp_min(0)
     doubt = doubt + leverage * (fringe + leverage * temperature / safe_divisor(own))
     return ((torch.stack(trust, 1).nan_to_num(0) - seen) / (1 - seen).clamp_min(1e-3)).clamp(0, 1) / (1 + doubt)
 
 
-def with_posterior_means(observation: Observation, fit: Fit, estimate: Estimate, diffuse: Tensor) -> Estimate:
-    """The `estimate` of `fit`, with each path's unseen part times its `path_trust` where the front end is blind."""
-    trials = where_true(observation.coverage.blindness > LEAST_BLINDNESS)
-    if fit.support.num_paths == 0 or len(trials) == 0:
-        return estimate
-    part, fit, old = observation[trials], fit[trials], estimate[trials]
-    assert old.predicted_nmse is not None
-    trust = path_trust(part, fit, diffuse[trials])
+def with_posterior_means(
+    observation: Observation, fit: Fit, estimate: Estimate, diffuse: Tensor, crowded: Tensor
+) -> tuple[Estimate, Tensor]:
+    """The `estimate` of `fit`, with each path's unseen part times its `path_trust` where that is in doubt.
+
+    It is where the front end is blind, and where the paths are `crowded` [batch]. Both have each snapshot as a trial. Also returns the energy [batch] of the error that this doubt stands for.
+    """
+    error = torch.zeros_like(fit.cost)
+    entries = where_true((observation.coverage.blindness > LEAST_BLINDNESS) | crowded)
+    if fit.support.slots == 0 or len(entries) == 0:
+        return estimate, error
+    part, fit, old = observation.flat[entries], fit[entries], estimate[entries]
+    trust = path_trust(part, fit, diffuse[entries])
     dropped = unseen_part(part.operator, fit.support.channel(part.system, fit.gain * (1 - trust)[..., None]))
-    h = old.h - scaled(dropped, part.scale)
+    h = old.h - dropped
     # A path that is not where it was found comes from an average direction, of which Φ misses the share 1 - P / N.
-    error = ((1 - trust) * fit.path_energy.detach()).sum(1) * part.energy_factor * (1 - 1 / part.sparsity)
-    total = energy(scaled(h.detach(), 1 / safe_divisor(part.scale)), 2)
-    predicted = (old.predicted_nmse + error / safe_divisor(total + error)).clamp_max(1)
-    share = (energy(dropped.detach(), 2) / safe_divisor(total)).clamp_max(1)
-    placed = (trust > PLACED).gather(1, energy(fit.gain).argsort(dim=1, descending=True, stable=True))
-    return estimate.put(trials, replace(old.with_places_of(placed), h=h, predicted_nmse=predicted, diffuse_share=share))
+    error[entries] = ((1 - trust) * fit.path_energy.detach()).sum(1) * part.energy_factor * (1 - 1 / part.sparsity)
+    share = (energy(dropped.detach(), 2) / safe_divisor(energy(h.detach(), 2))).clamp_max(1)
+    return estimate.put(entries, replace(old.with_places_of(trust > PLACED), h=h, diffuse_share=share)), error

@@ -1,6 +1,7 @@
-"""The last stage: from a fit to an estimate, with its standard errors and the error that it expects of itself."""
+"""From a fit to the paths that are reported, with their standard errors and the error that they leave in the channel."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -9,42 +10,195 @@ from nf_torch.estimators.coherent.ambiguity import with_posterior_means
 from nf_torch.estimators.coherent.gaps import Gaps
 from nf_torch.estimators.coherent.search.combining import CoherentCombining
 from nf_torch.estimators.coherent.surroundings import level_beside_path
-from nf_torch.estimators.pursuit import to_estimate
-from nf_torch.fitting.delays import window_start, wrapped
+from nf_torch.estimators.pursuit import to_estimate, with_all_gains
+from nf_torch.fitting.doppler import with_doppler
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.gauss_newton import with_prior
-from nf_torch.fitting.information import channel_energy, channel_error, coarse_blocks, reduced_curvature
+from nf_torch.fitting.information import channel_error, coarse_blocks, reduced_curvature
 from nf_torch.fitting.observation import Observation
+from nf_torch.fitting.residuals import alarm_score, holds_channel, noise_behind
+from nf_torch.fitting.window import window_start, wrapped
 from nf_torch.physics.operators import Selection
 from nf_torch.physics.system import SPEED_OF_LIGHT
-from nf_torch.tensors import safe_divisor, where_true
+from nf_torch.tensors import Batch, energy, safe_divisor, where_true
 
 # The number of antennas on which the channel's error is summed, spread by the golden ratio so that no angles alias.
 SAMPLED_ANTENNAS = 64
 GOLDEN_RATIO = 0.6180339887
-# In noise variances: the energy of a path that is just missed, and of a channel that is likely to have one.
-MISSED_PATH = 12.0
-FAINT_CHANNEL = 70.0
-# In noise variances: the energy below which a path is faint, and what stays unfound beside it in a rich channel.
-FAINT_PATH, UNFOUND_ENERGY = 100.0, 30.0
-# The number of faint paths that do not yet suggest a rich channel.
-FEW_PATHS = 3
-# The error, in noise variances, of each further path that is picked out of a diffuse rest. The stage cannot see it.
+# In noise variances: the energy below which a path is faint, and what stays below the threshold for each such path
+# beyond the first FEW_PATHS. A channel with many paths near the threshold has more just below it.
+FAINT_PATH, UNFOUND_ENERGY, FEW_PATHS = 100.0, 30.0, 3
+# Paths with fewer pilot values or fewer measurements each than these can fit anything.
+VALUES_PER_PATH, MEASUREMENTS_PER_PATH = 8, 4
+# The error, in noise variances, of each further path that is picked out of a diffuse component.
 RAY_ERROR = 7.0
 # The error, in noise variances, of a real number in a profile. It is above 1/2, as an edge's place is searched for.
 PROFILE_NUMBER_ERROR = 0.75
 
 
-def shrunk(observation: Observation, fit: Fit, thresholds: Tensor) -> Fit:
-    """g ← g (1 - t σ² / E)₊ for a path of energy E, averaged over the `thresholds` t [layers].
+@dataclass(frozen=True)
+class FoundPaths(Batch):
+    """The paths of each trial.
 
-    For a path with K amplitudes, t is at least James and Stein's K - 1.
+    Attributes:
+        estimate: Over the snapshots that have pilots. Its `h` is the paths' channel.
+        error: [trials, snapshots], the energy by which `h` is expected to be off, apart from any diffuse component.
+        has_rest: [trials], whether the paths leave more than noise in the pilots.
+        noise: [trials], the noise variance: as given, or else from what the paths leave.
+        crowded: [trials], whether the paths are so many that they would fit any pilots.
+        weakest_snr: [trials], the weakest path's energy in all snapshots' pilots over that variance. 0 without paths.
+    """
+
+    estimate: Estimate
+    error: Tensor
+    has_rest: Tensor
+    noise: Tensor
+    crowded: Tensor
+    weakest_snr: Tensor
+
+    def put(self, trials: Tensor, other: Self) -> Self:
+        slots = max(each.estimate.gain.shape[1] for each in (self, other))  # type: ignore[union-attr]
+        own, other = (replace(each, estimate=each.estimate.padded(slots)) for each in (self, other))
+        return Batch.put(own, trials, other)
+
+
+def assessed(observation: Observation, fit: Fit, thresholds: Tensor) -> tuple[FoundPaths, Fit]:
+    """The paths of `fit`, a fit to `observation.flat`, with their gains `shrunk` by these `thresholds`.
+
+    Also returns the fit with its paths in the order of the result.
+    """
+    flat, snapshots = observation.flat, observation.num_snapshots
+    has_rest = holds_channel(observation, fit.residual, alarm_score(flat, fit)[::snapshots])
+    noise = observation.pooled(fit.given_or_residual_level(flat))
+    if not observation.knows_noise and len(trials := where_true(has_rest)):
+        entries = observation.entries(trials)
+        noise = noise.index_put((entries,), noise_behind(observation[trials], fit.residual[entries]))
+    diffuse = observation.repeated(has_rest)
+
+    fit = fit.trimmed(observation.pooled(energy(fit.gain)))
+    level = observation.pooled(_disturbance(flat, fit, diffuse))
+    fit, doppler, gain_share = with_doppler(observation, fit, level)
+    covariance, error = _errors(observation, fit, level, gain_share)
+    gaps = Gaps.of(flat, fit, level, diffuse)
+    if diffuse.any():
+        # The diffuse stage corrects the paths' error outside the gaps and counts its own. It cannot see the noise that
+        # the paths have taken out of the residual.
+        in_gaps = 0 if gaps is None else error * gaps.mask.to(error).mean(1)
+        of_rays = (fit.support.counts - 1).clamp_min(0) * RAY_ERROR / snapshots + (
+            fit.unknowns if snapshots > 1 else 0
+        ) / 2
+        error = torch.where(diffuse, in_gaps + of_rays * noise.detach() * flat.energy_factor, error)
+    error = error + ~diffuse * _unfound_energy(observation, fit, noise) + (0 if gaps is None else gaps.error)
+
+    kept, interpolation_error = with_all_gains(
+        observation, shrunk(flat, fit if gaps is None else gaps.faded(fit), thresholds / snapshots)
+    )
+    estimate = to_estimate(flat, kept, doppler=doppler, **_parameters(flat, fit, covariance))
+    explained = 1 - observation.pooled(fit.cost) / observation.pooled(flat.mean_power * flat.num_values)
+    estimate = replace(estimate, diffuse_share=torch.zeros_like(noise), explained=explained)
+    crowded = _is_crowded(flat, fit.support.counts)
+    estimate, blind_error = with_posterior_means(observation, kept, estimate, diffuse, crowded)
+    energies = observation.split(fit.path_energy.detach()).sum(1).masked_fill(~fit.support.used[::snapshots], torch.inf)
+    weakest = torch.nn.functional.pad(energies, (0, 1), value=torch.inf).amin(1).nan_to_num(0, 0)
+    noise, error = noise[::snapshots].detach(), observation.split(error + interpolation_error + blind_error).detach()
+    return FoundPaths(
+        estimate.stacked(snapshots),
+        error,
+        has_rest,
+        noise,
+        observation.split(crowded).all(1),
+        weakest / safe_divisor(noise),
+    ), fit
+
+
+def shrunk(observation: Observation, fit: Fit, thresholds: Tensor) -> Fit:
+    """g ← g (1 - t σ² / E)₊ / (1 + σ² H / (E S)) for a path with the energy E in the pilots and H in the channel.
+
+    The first factor is averaged over the `thresholds` t [layers]; for a path with K amplitudes, t is at least James and
+    Stein's K - 1. The second is the Wiener gain for a channel of the `suggested_energy` S. It matters near a null of Φ.
     """
     weakness = fit.given_or_residual_level(observation)[:, None, None] / safe_divisor(fit.path_energy)[..., None]
-    thresholds = thresholds.to(weakness).clamp_min(fit.support.gains.groups(fit.gain.shape[2]) - 1)
-    return replace(fit, gain=(1 - thresholds * weakness).clamp_min(0).mean(-1, keepdim=True) * fit.gain)
+    amplitudes = torch.as_tensor(fit.support.gains.groups(observation.live_subcarriers), device=weakness.device)
+    thresholds = thresholds.to(weakness).clamp_min(amplitudes.view(-1, 1, 1) - 1)
+    share = energy(fit.gain)[..., None] * observation.system.num_antennas / observation.suggested_energy[:, None, None]
+    factor = (1 - thresholds * weakness).clamp_min(0).mean(-1, keepdim=True) / (1 + weakness * share)
+    return replace(fit, gain=factor * fit.gain)
+
+
+def _is_crowded(observation: Observation, counts: Tensor) -> Tensor:
+    """[trials]: whether these `counts` of paths would fit any pilots."""
+    too_few_rows = (counts * MEASUREMENTS_PER_PATH > observation.num_measurements) & (observation.sparsity > 1)
+    return too_few_rows | (counts * VALUES_PER_PATH > observation.num_values)
+
+
+def _disturbance(observation: Observation, fit: Fit, diffuse: Tensor) -> Tensor:
+    """[trials]: the variance of all that disturbs the paths. In `diffuse` trials it is read beside the strongest."""
+    level = torch.maximum(fit.given_or_residual_level(observation), fit.residual_level(observation))
+    trials = where_true(diffuse & (fit.support.counts > 0))
+    if len(trials) == 0 or not isinstance(fit.support.gains, CoherentGains):
+        return level
+    strongest = fit.path_energy.argmax(1, keepdim=True)[trials]
+    local = level_beside_path(observation[trials], fit[trials], strongest, CoherentCombining())
+    return level.index_put((trials,), torch.maximum(level[trials], local))
+
+
+def _sampled(observation: Observation, fit: Fit) -> Observation:
+    """A sample of all antennas, on the subcarriers on which `fit` has gains."""
+    count, precision = observation.system.num_antennas, observation.precision
+    antennas = torch.arange(count, device=observation.y.device)
+    if count > SAMPLED_ANTENNAS:
+        antennas = ((antennas[:SAMPLED_ANTENNAS] + 0.5) * GOLDEN_RATIO % 1 * count).long()
+    front_end = observation.front_end.using(Selection(count, antennas[None], True))
+    has_all = precision is None or isinstance(fit.support.gains, CoherentGains)
+    return replace(observation, front_end=front_end, precision=None if has_all else precision.amax(3, keepdim=True))  # type: ignore[union-attr]
+
+
+def _errors(observation: Observation, fit: Fit, level: Tensor, gain_share: Tensor) -> tuple[Tensor, Tensor]:
+    """Each path's covariance [batch, paths, parameters, parameters], and the energy [batch] of the channel's error.
+
+    The covariance is a block of σ² C⁻¹ / 2, for the Gauss-Newton matrix C of all snapshots and the disturbance `level`
+    σ². `gain_share` [batch] is the share of each snapshot's gain error that is left after `with_doppler`.
+    """
+    flat, support = observation.flat, fit.support
+    if support.slots == 0:
+        return torch.diag_embed(support.parameters()), torch.zeros_like(fit.cost)
+    measured = coarse_blocks(flat, fit)
+    curvature, absorbed = reduced_curvature(measured)
+    matrix = with_prior(flat, fit, observation.num_snapshots * observation.pooled(curvature), level)
+    unit = matrix.diagonal(dim1=-2, dim2=-1).rsqrt()
+    scale = unit[:, None] * unit[..., None]
+    covariance = torch.linalg.inv_ex(matrix * scale).inverse * scale / 2
+    blocks = covariance.unflatten(2, (support.slots, -1)).unflatten(1, (support.slots, -1))
+    blocks = level[:, None, None, None] * blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1)
+    with torch.no_grad():
+        sampled = _sampled(flat, fit)
+        of_gains, of_places = channel_error(measured, coarse_blocks(sampled, fit), absorbed, covariance)
+        error = (gain_share * of_gains + of_places).abs() * flat.system.num_antennas / sampled.operator.num_measurements
+        error = error + flat.energy_factor * support.gains.profile_numbers() * PROFILE_NUMBER_ERROR
+    return blocks, level.detach() * error
+
+
+def _parameters(observation: Observation, fit: Fit, covariance: Tensor) -> dict[str, Tensor]:
+    """The fields of `Estimate` that each path has beside its place and gain."""
+    support, system = fit.support, observation.system
+    deviations, distance = (
+        (covariance.diagonal(dim1=2, dim2=3).abs() + torch.finfo(covariance.dtype).tiny).sqrt(),
+        support.distance,
+    )
+    by_distance = deviations[..., support.direction.shape[2]] * distance.nan_to_num(posinf=0).square()
+    fields = {
+        "delay": _delays(observation, fit),
+        "cos_angle_std": deviations[..., 0],
+        "distance_std": torch.where(distance.isfinite(), by_distance, torch.inf),
+        "visibility": support.gains.visibility(support.inverse_distance, system.num_antennas),
+    }
+    if system.antenna_positions is not None:
+        slopes, count = system.array.space_slopes(support.direction), system.array.dimensions
+        variance = ((slopes @ covariance[..., :count, :count]) * slopes).sum(-1)
+        fields["direction_std"] = (variance.abs() + torch.finfo(variance.dtype).tiny).sqrt().clamp_max(1)
+    return fields
 
 
 def _delays(observation: Observation, fit: Fit) -> Tensor:
@@ -52,117 +206,30 @@ def _delays(observation: Observation, fit: Fit) -> Tensor:
     delay_m = fit.support.gains.delay_m_or_nan(fit.support.inverse_distance)
     if observation.system.num_subcarriers == 1:
         return torch.full_like(delay_m, torch.nan)
-    delay, period_m = delay_m / SPEED_OF_LIGHT, observation.delay_grid(2).period
+    delay, period_m = (
+        delay_m.masked_fill(~fit.support.used, torch.nan) / SPEED_OF_LIGHT,
+        observation.delay_grid(2).period,
+    )
     if period_m is None:
         return delay
     period = period_m / SPEED_OF_LIGHT
-    return wrapped(delay, window_start(observation.system, delay, period), period)
+    start = window_start(observation.system, delay, period)
+    if (window := observation.window) is not None:  # A narrower window lies in the middle of the period.
+        start = torch.where(window.diff() < 0.99 * period, window.mean(1, keepdim=True) - period / 2, start).to(start)
+    return wrapped(delay, start, period)
 
 
-def _disturbance(observation: Observation, fit: Fit, diffuse: Tensor) -> Tensor:
-    """[trials]: the variance of all that disturbs the paths. In `diffuse` trials it is read beside the strongest."""
-    level = torch.maximum(fit.given_or_residual_level(observation), fit.residual_level(observation))
-    if (
-        len(trials := where_true(diffuse)) == 0
-        or fit.support.num_paths == 0
-        or not isinstance(fit.support.gains, CoherentGains)
-    ):
-        return level
-    strongest = fit.path_energy.argmax(1, keepdim=True)[trials]
-    local = level_beside_path(observation[trials], fit[trials], strongest, CoherentCombining())
-    return level.index_put((trials,), torch.maximum(level[trials], local))
+@torch.no_grad()
+def _unfound_energy(observation: Observation, fit: Fit, noise: Tensor) -> Tensor:
+    """[batch]: the channel's energy in paths that stayed below the detection threshold.
 
-
-def _sampled(observation: Observation) -> Observation:
-    """The same paths at a sample of all antennas."""
-    count = observation.system.num_antennas
-    antennas = torch.arange(count, device=observation.y.device)
-    if count > SAMPLED_ANTENNAS:
-        antennas = ((antennas[:SAMPLED_ANTENNAS] + 0.5) * GOLDEN_RATIO % 1 * count).long()
-    operator = Selection(count, antennas[None], True)
-    return replace(observation, front_end=observation.front_end.using(operator))
-
-
-def _errors(observation: Observation, fit: Fit, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each path's block of σ² C⁻¹ / 2, [trials, paths, parameters, parameters]; the paths' error; and their energy."""
-    support = fit.support
-    if support.num_paths == 0:
-        return torch.diag_embed(support.parameters()), torch.zeros_like(fit.cost), torch.zeros_like(fit.cost)
-    measured = coarse_blocks(observation, fit)
-    curvature, absorbed = reduced_curvature(measured)
-    matrix = with_prior(observation, fit, curvature, level)
-    unit = matrix.diagonal(dim1=-2, dim2=-1).rsqrt()
-    scale = unit[:, None] * unit[..., None]
-    covariance = torch.linalg.inv_ex(matrix * scale).inverse * scale / 2
-    blocks = covariance.unflatten(2, (support.num_paths, -1)).unflatten(1, (support.num_paths, -1))
-    blocks = level[:, None, None, None] * blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1)
-
-    with torch.no_grad():
-        sampled = _sampled(observation)
-        whole, factor = coarse_blocks(sampled, fit), observation.system.num_antennas / sampled.operator.num_measurements
-        total = factor * channel_energy(whole, support.gains.amplitudes(observation.band, fit.gain))
-        error = factor * channel_error(measured, whole, absorbed, covariance).abs()
-        error = level * (error + observation.energy_factor * support.gains.profile_numbers() * PROFILE_NUMBER_ERROR)
-    return blocks, error, total
-
-
-def _direction_errors(observation: Observation, fit: Fit, covariance: Tensor) -> dict[str, Tensor]:
-    """`direction_std`, if the array has positions: the `covariance` of the parameters, carried to the unit vector."""
-    if observation.system.antenna_positions is None:
-        return {}
-    array, direction = observation.system.array, fit.support.direction
-    slopes = array.space_slopes(direction)
-    variance = ((slopes @ covariance[..., : array.dimensions, : array.dimensions]) * slopes).sum(-1)
-    return {"direction_std": (variance.abs() + torch.finfo(variance.dtype).tiny).sqrt().clamp_max(1)}
-
-
-def faint_paths(snr: Tensor) -> Tensor:
-    """[trials]: a soft count of the paths whose `snr` [trials, paths] is below `FAINT_PATH`."""
-    return (1 / (1 + (snr / FAINT_PATH).clamp_max(1e3) ** 4)).sum(1)
-
-
-def _missed_energy(observation: Observation, fit: Fit) -> Tensor:
-    """[trials]: the energy of what stayed below every threshold.
-
-    That shows only as a residual a little above the noise, so it counts where chance would hardly explain it. Where
-    the paths that were found are barely above the threshold, about one more is likely to lie just below it.
+    It shows as a residual above the noise, which counts where chance would hardly explain it, and as many faint paths.
     """
-    samples, noise = observation.num_values, fit.given_or_residual_level(observation)
-    score = ((fit.cost / noise - samples + fit.unknowns) / samples**0.5).clamp(-3, 8)
-    seen = samples**0.5 * score.clamp_min(1) * (4 * (score - 2.7)).sigmoid()
-    unseen = MISSED_PATH / (1 + (fit.path_energy.sum(1) / (FAINT_CHANNEL * noise)).clamp_max(1e3) ** 4)
-    unseen = unseen + UNFOUND_ENERGY * (faint_paths(fit.path_energy / noise[:, None]) - FEW_PATHS).clamp_min(0)
-    return (noise * observation.energy_factor * (seen + unseen)).detach()
-
-
-def assessed(observation: Observation, fit: Fit, thresholds: Tensor, diffuse: Tensor) -> Estimate:
-    """The estimate of `fit`, with its gains `shrunk` by these `thresholds`.
-
-    In the trials marked `diffuse`, `predicted_nmse` leaves out the rest, which a later stage accounts for.
-    """
-    level, inverse_distance = _disturbance(observation, fit, diffuse), fit.support.inverse_distance
-    covariance, error, total = _errors(observation, fit, level)
-    gaps = Gaps.of(observation, fit, level, diffuse) if fit.support.num_paths else None
-    # The diffuse stage corrects the paths' error outside the gaps, and adds its own error there.
-    in_gaps = 0 if gaps is None else error * gaps.mask.to(error).mean(1)
-    noise = fit.given_or_residual_level(observation).detach() * observation.energy_factor
-    of_rays = RAY_ERROR * max(fit.support.num_paths - 1, 0) * noise
-    error = torch.where(diffuse, in_gaps + of_rays, error + _missed_energy(observation, fit))
-    error = error if gaps is None else error + gaps.error
-    kept = shrunk(observation, fit if gaps is None else gaps.faded(fit), thresholds)
-    deviations = covariance.diagonal(dim1=2, dim2=3).abs().sqrt()
-    predicted = torch.where(diffuse | (total > 0), error / safe_divisor(total + error), 1)
-    distance = fit.support.distance
-    by_distance = deviations[..., fit.support.direction.shape[2]] * distance.nan_to_num(posinf=0).square()
-    estimate = to_estimate(
-        observation,
-        kept,
-        delay=_delays(observation, fit),
-        cos_angle_std=deviations[..., 0],
-        distance_std=torch.where(distance.isfinite(), by_distance, torch.inf),
-        visibility=fit.support.gains.visibility(inverse_distance, observation.system.num_antennas),
-        **_direction_errors(observation, fit, covariance),
-    )
-    predicted = torch.where(observation.scale > 0, predicted, torch.nan)
-    estimate = replace(estimate, predicted_nmse=predicted, diffuse_share=torch.zeros_like(predicted))
-    return with_posterior_means(observation, kept, estimate, diffuse)
+    flat, snapshots = observation.flat, observation.num_snapshots
+    snr = observation.pooled(fit.path_energy) / noise[:, None]
+    faint = (fit.support.used / (1 + (snr / FAINT_PATH).clamp_max(1e3) ** 4)).sum(1)
+    deviation = (flat.num_values / snapshots).sqrt()
+    excess = observation.pooled(fit.cost / noise - flat.num_values) + fit.unknowns / snapshots
+    score = (excess / deviation).clamp(-3, 8)
+    seen = deviation * score.clamp_min(1) * (4 * (score - 2.7)).sigmoid()
+    return noise * flat.energy_factor * (seen + UNFOUND_ENERGY * (faint - FEW_PATHS).clamp_min(0))

@@ -156,6 +156,7 @@ def _bridged(x: Tensor, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     An edge could lie anywhere in a long gap, and the mean over those places is a straight line.
     """
+    seen = seen | ~seen.any(1, keepdim=True)  # A path in a null of Φ is seen nowhere.
     observed = torch.where(seen, x, torch.inf).sort(1).values
     above = torch.searchsorted(observed, x.expand_as(observed).contiguous())
     last = seen.sum(1, keepdim=True) - 1

@@ -10,7 +10,7 @@ from nf_torch.estimators.coherent.profiles import penalised_cost, with_profiles
 from nf_torch.estimators.coherent.search.base import Search
 from nf_torch.estimators.coherent.sides import on_likelier_side
 from nf_torch.estimators.coherent.surroundings import among_rays, diffuse_level, passes_cfar
-from nf_torch.estimators.pursuit import Detection, GreedyLoop, Group, PathCount, by_count
+from nf_torch.estimators.pursuit import Detection, GreedyLoop, PathCount
 from nf_torch.fitting.fit import Fit, coherence, fit_gains
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
@@ -50,10 +50,16 @@ class PathFinder(GreedyLoop):
     restarts: bool
     profiles: bool = True
 
-    def __call__(self, observation: Observation) -> list[Group]:
-        """Every trial's paths, at a minimum of its residual."""
-        groups = by_count(self.groups(observation))
-        return [(trials, self._converged(observation[trials], fit)) for trials, fit in groups]
+    def __call__(self, observation: Observation) -> Fit:
+        """Every trial's paths with their last profiles, at a minimum of its residual."""
+        fit = self.pursue(observation)
+        # A trial that stopped early was left inexact, for a path that never came.
+        if self.num_paths == "auto" and len(
+            trials := where_true((fit.excess(observation) > 0) & (fit.support.counts > 0))
+        ):
+            fit = fit.put(trials, self.newton.descend(observation[trials], fit[trials].trimmed()))
+        trials, profiled = self.profiled(observation, fit)
+        return fit.put(trials, profiled) if len(trials) else fit
 
     def no_paths(self, observation: Observation) -> Support:
         empty = super().no_paths(observation)
@@ -65,10 +71,10 @@ class PathFinder(GreedyLoop):
     def detection_threshold(self, observation: Observation, fit: Fit) -> Tensor:
         level, threshold = fit.detection_level(observation), self.search.combining.threshold(observation)
         threshold, relief = threshold + self.search.margin, FAINT_RELIEF + self.search.margin
-        if fit.support.num_paths < 3:
+        if fit.support.slots < 3:
             return threshold * level
         # Among several paths near the threshold, one more is likely, and a false one adds little to the error.
-        faint = fit.path_energy.detach().kthvalue(3).values < FAINT * threshold * level
+        faint = fit.weakest(3) < FAINT * threshold * level
         return (threshold - relief * faint) * level
 
     def worth_fitting(self, observation: Observation, fit: Fit, found: Detection) -> Tensor:
@@ -76,7 +82,7 @@ class PathFinder(GreedyLoop):
         explained = found.evidence[:, 0]
         threshold = self.detection_threshold(observation, replace(fit, cost=fit.cost - explained))
         # From the third path on, the threshold may yet be lowered for faint paths.
-        return explained > (SCREENING_SHARE - 0.1 * (fit.support.num_paths > 1)) * threshold
+        return explained > (SCREENING_SHARE - 0.1 * (fit.support.slots > 1)) * threshold
 
     def step(self, observation: Observation, fit: Fit, found: Support) -> tuple[Fit, Fit, Tensor]:
         grown = self._added(observation, fit, found)
@@ -98,8 +104,8 @@ class PathFinder(GreedyLoop):
         if self.num_paths == "auto":
             grown, distinct, clear = self._cfar_with_profiles(observation, grown, fit.cost - grown.cost)
         # While a path has neighbours still to be found, other lobes cannot be judged.
-        if self.restarts and grown.support.num_paths > 1 and len(due := where_true(clear)):
-            part, inexact = observation[due], grown.support.num_paths != self.num_paths
+        if self.restarts and grown.support.slots > 1 and len(due := where_true(clear)):
+            part, inexact = observation[due], grown.support.slots != self.num_paths
             trials, better = self.search.restarts(part, grown if clear.all() else grown[due], self.newton.refit)
             if len(trials):
                 grown = grown.put(due[trials], self.newton.refit(part[trials], better, inexact=inexact))
@@ -130,9 +136,9 @@ class PathFinder(GreedyLoop):
 
     def _added(self, observation: Observation, fit: Fit, found: Support) -> Fit:
         support = Support.cat([fit.support, found], 1)
-        count = support.num_paths
+        count = support.slots
         if observation.system.array.facing is not None:  # A path on the wrong side would cause spurious ones.
-            return on_likelier_side(observation, self.newton.refit(observation, support), self.newton, [count - 1])
+            return on_likelier_side(observation, self.newton.refit(observation, support), self.newton, count - 1)
         last = count == self.num_paths
         return self.newton.refit(observation, support) if last else self._interim_fit(observation, support)
 
@@ -150,7 +156,7 @@ class PathFinder(GreedyLoop):
 
     def _profiles_instead(self, observation: Observation, fit: Fit, grown: Fit) -> tuple[Tensor, Fit]:
         """The trials in which profiles on the old paths explain more than the new path, which then only mimics them."""
-        if fit.support.num_paths == 0:
+        if fit.support.slots == 0:
             return observation.trials[:0], fit
         similarity = grown.support.gains.similarity(observation.band)
         if not isinstance(similarity, Tensor):
@@ -179,10 +185,3 @@ class PathFinder(GreedyLoop):
         if len(trials) == 0:
             return fit
         return fit.put(trials, self.newton.descend(observation[trials], fit[trials], inexact=True))
-
-    def _converged(self, observation: Observation, fit: Fit) -> Fit:
-        """`fit` with its last profiles, and finished where it was left inexact for a path that never came."""
-        if self.num_paths == "auto" and len(trials := where_true(fit.excess(observation) > 0)):
-            fit = fit.put(trials, self.newton.descend(observation[trials], fit[trials]))
-        trials, profiled = self.profiled(observation, fit)
-        return fit.put(trials, profiled) if len(trials) else fit

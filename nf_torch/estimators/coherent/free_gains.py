@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from nf_torch.estimators.coherent.search.base import Search
-from nf_torch.estimators.pursuit import Group, latest
 from nf_torch.fitting.fit import Fit, coherence
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import tapered_taps
 from nf_torch.fitting.statistics import normal_score
-from nf_torch.tensors import energy, inverse_energy, power, safe_divisor
+from nf_torch.tensors import energy, inverse_energy, power, safe_divisor, where_true
 
 # The normal score of the residual along a path above which free gains are tried. A false alarm costs only time.
 ALARM_SCORE = 2.5
@@ -26,7 +25,7 @@ STRONG_SHARE = 0.1
 def _is_spread(observation: Observation, fit: Fit, noise: Tensor) -> Tensor:
     """[trials]: whether the pilots from some strong path's direction fill all delays."""
     beams = (
-        observation.band.correlate(fit.atoms, observation.y)
+        observation.band.correlate(fit.atoms, observation.signal)
         * inverse_energy(energy(fit.central_atoms)).sqrt()[..., None]
     )
     taps = power(tapered_taps(observation, beams.mT, 1)).sort(1).values
@@ -40,36 +39,30 @@ def _is_spread(observation: Observation, fit: Fit, noise: Tensor) -> Tensor:
 def looks_incoherent(observation: Observation, fit: Fit, search: Search) -> Tensor:
     """[trials]: whether free gains might serve better than the coherent `fit`."""
     noise = fit.detection_level(observation)
-    if fit.support.num_paths == 0:
-        return search.sees_direction(observation, noise)
+    suspect, subcarriers = torch.zeros_like(noise, dtype=torch.bool), observation.live_subcarriers
+    if len(trials := where_true(fit.support.counts == 0)):
+        suspect[trials] = search.sees_direction(observation[trials], noise[trials])
+    if fit.support.slots == 0:
+        return suspect
     # Enough delays from one direction can mimic any gains.
     repeats = (coherence(observation, fit, 1, with_delays=False) > SAME_DIRECTION).sum(2).amax(1)
-    mimicked = 2.5 * (1 + repeats) > max(fit.gain.shape[2] / 2, 2.5)
+    mimicked = 2.5 * (1 + repeats) > (subcarriers / 2).clamp_min(2.5)
     left = energy(observation.band.correlate(fit.atoms, fit.residual)) * inverse_energy(energy(fit.central_atoms))
-    incomplete = normal_score(left.amax(1) / (noise * fit.gain.shape[2]), fit.gain.shape[2]) > ALARM_SCORE
+    incomplete = normal_score(left.amax(1) / (noise * subcarriers), subcarriers) > ALARM_SCORE
     if incomplete.any():
         incomplete &= _is_spread(observation, fit, noise)
-    return mimicked | incomplete
+    return suspect | mimicked | incomplete
 
 
 def with_free_gains(
-    observation: Observation, groups: list[Group], search: Search, fit_freely: Callable[[Observation], list[Group]]
-) -> list[Group]:
-    """`groups`, or what `fit_freely` finds where that has the lower Cp = ‖z‖² + 2 σ² unknowns (Mallows, 1973)."""
-    if observation.system.num_subcarriers == 1:
-        return groups
-    suspects = torch.cat([trials[looks_incoherent(observation[trials], fit, search)] for trials, fit in groups])
-    if len(suspects) == 0:
-        return groups
-    cost, unknowns, noise = (torch.zeros_like(observation.scale) for _ in range(3))
-    for trials, fit in groups:
-        cost[trials], unknowns[trials] = fit.cost.detach(), fit.unknowns
-        noise[trials] = fit.detection_level(observation[trials]).detach()
-    better = []
-    for members, fit in fit_freely(observation[suspects]):
-        trials = suspects[members]
-        level = torch.minimum(noise[trials], fit.detection_level(observation[trials]))
-        # Delays that were picked to mimic the gains absorb more noise, so their penalty is 3 σ² in place of 2 σ².
-        wins = fit.cost + 2 * level * fit.unknowns < cost[trials] + 3 * level * unknowns[trials]
-        better.append((trials[wins], fit[wins]))
-    return latest(groups + better)
+    observation: Observation, fit: Fit, search: Search, fit_freely: Callable[[Observation], Fit]
+) -> tuple[Tensor, Fit]:
+    """The trials in which `fit_freely` has a lower Cp = ‖z‖² + 2 σ² unknowns (Mallows, 1973) than `fit`, and its fits."""
+    if observation.num_subcarriers == 1 or len(trials := where_true(looks_incoherent(observation, fit, search))) == 0:
+        return observation.trials[:0], fit
+    observation, fit = observation[trials], fit[trials]
+    free = fit_freely(observation)
+    level = torch.minimum(fit.detection_level(observation), free.detection_level(observation))
+    # Delays that were picked to mimic the gains absorb more noise, so their penalty is 3 σ² in place of 2 σ².
+    wins = where_true(free.cost + 2 * level * free.unknowns < fit.cost + 3 * level * fit.unknowns)
+    return trials[wins], free[wins].trimmed()

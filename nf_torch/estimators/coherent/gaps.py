@@ -50,7 +50,9 @@ class Gaps:
         `level` [trials] is the variance of what disturbs the paths, and `diffuse` [trials] marks where a rest is left.
         """
         gains = fit.support.gains
-        if not (diffuse.any() or fit.support.num_paths > CROWD or isinstance(gains.profile_numbers(), Tensor)):
+        if fit.support.slots == 0 or not (
+            diffuse.any() or fit.support.slots > CROWD or isinstance(gains.profile_numbers(), Tensor)
+        ):
             return None
         if not (mask := observation.gaps()).any():
             return None

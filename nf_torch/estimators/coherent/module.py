@@ -9,43 +9,36 @@ import torch
 from torch import Tensor, nn
 
 from nf_torch.errors import InputError, check_count, check_flag
-from nf_torch.estimators.coherent.assessment import assessed
-from nf_torch.estimators.coherent.averaging import averaged
-from nf_torch.estimators.coherent.blind_spots import warn_of_blind_mask
-from nf_torch.estimators.coherent.check import checked, is_due, is_plentiful, unchecked, with_share_beyond
+from nf_torch.estimators.coherent.assessment import FoundPaths, assessed
+from nf_torch.estimators.coherent.blend import Blend, Candidate, blended, reported
+from nf_torch.estimators.coherent.calibrated import equalised, with_response
+from nf_torch.estimators.coherent.cautions import warn_of_blind_mask, warn_of_misfit
 from nf_torch.estimators.coherent.finder import PathFinder
 from nf_torch.estimators.coherent.free_gains import with_free_gains
 from nf_torch.estimators.coherent.newton import Newton, NewtonLayer
-from nf_torch.estimators.coherent.over_snapshots import OverSnapshots
-from nf_torch.estimators.coherent.reliability import error_variance, warn_of_misfit
-from nf_torch.estimators.coherent.revision import revised, with_flat_paths, with_spare_paths
+from nf_torch.estimators.coherent.revision import revised, with_spare_paths
 from nf_torch.estimators.coherent.search.base import Search
 from nf_torch.estimators.coherent.search.combining import CoherentCombining, Combining, NoncoherentCombining
 from nf_torch.estimators.coherent.search.line import LineSearch
 from nf_torch.estimators.coherent.search.tiles import TileSearch
+from nf_torch.estimators.coherent.sharing import anchor_of, on_all_snapshots
 from nf_torch.estimators.coherent.sides import with_likelier_sides
 from nf_torch.estimators.coherent.soft_paths import SoftPaths
-from nf_torch.estimators.pursuit import Group, PathCount, by_count
+from nf_torch.estimators.pursuit import PathCount
 from nf_torch.estimators.unfoldable import Unfoldable
-from nf_torch.fitting.estimate import Estimate, join
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.grids import angle_grid
 from nf_torch.fitting.observation import Observation
-from nf_torch.fitting.residuals import alarm_score, holds_channel, structure_score
-from nf_torch.fitting.series import Series
 from nf_torch.physics.agreement import check_same_band_and_array
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.response import Calibration
 from nf_torch.physics.steering import carrier_steering
 from nf_torch.physics.system import System
-from nf_torch.tensors import energy, faster_without_gradients, power, where_true
-from nf_torch.unfolding.diffuse import DiffuseStage, without_rest
-from nf_torch.unfolding.grid import on_series
+from nf_torch.tensors import energy, faster_without_gradients, where_true
+from nf_torch.unfolding.diffuse import DiffuseStage
 from nf_torch.unfolding.site.prior import SitePrior
 from nf_torch.unfolding.unrolled import Unrolled
-
-# The most paths that the check seeks again if every antenna is measured. They only have to support the places.
-LIGHT_PATHS = 2
 
 
 def search_for(observation: Observation, combining: Combining) -> Search:
@@ -75,8 +68,8 @@ class CoherentDLOMP(Unfoldable):
             the place of the built-in stage, and stays learnable in either mode.
         diffuse_layers: The built-in stage's layers of beam gains.
         diffuse_width: The channels of their network, in the unfolded mode.
-        held_out: Test a doubtful estimate on held-out pilots, and blend it with simpler ones. It needs `diffuse`.
-        site: The sizes of a site's prior, which a checkpoint gives. That check weighs the prior against the rest.
+        held_out: Blend a doubtful estimate with simpler ones, if need be by cross-validation. It needs `diffuse`.
+        site: The sizes of a site's prior, which a checkpoint gives. The prior is one more candidate in the blend.
     """
 
     kind = "dlomp_coherent"
@@ -158,7 +151,7 @@ class CoherentDLOMP(Unfoldable):
 
     def check(self, pilots: Pilots) -> None:
         super().check(pilots)
-        warn_of_blind_mask(self.system, pilots.front_end.operator)
+        warn_of_blind_mask(self.system, pilots)
 
     def forward(self, pilots: Pilots) -> Estimate:
         estimate = super().forward(pilots)
@@ -168,127 +161,81 @@ class CoherentDLOMP(Unfoldable):
             estimate = replace(estimate, h=estimate.h + sum(each.flatten()[:0].sum().real for each in weights))
         return estimate
 
-    def estimate(self, pilots: Pilots) -> Estimate:
-        """The stages after the screening: `paths`, `with_rest`, then the check on held-out pilots."""
-        observation = self.prepared(pilots)
-        if self.calibration is not None and self.calibration.needs_first_estimate(pilots):
-            observation = self.prepared(pilots, self.with_calibration(self.paths(observation)[0], pilots).h)
-        paths, diffuse = self.paths(observation)
-        estimate = self._checked(observation, self.with_rest(observation, paths, diffuse), diffuse, paths)
-        estimate = replace(estimate, error_variance=error_variance(observation, estimate))
-        return self.with_calibration(estimate, pilots)
+    def estimate(self, observation: Observation) -> Estimate:
+        """The stages after the screening: find the paths, estimate the diffuse component, and blend."""
+        observation = self.equalised(observation)
+        paths = self.paths(observation)
+        observation = replace(observation, noise=paths.noise)
+        blend = Blend.of(self.with_rest(observation, paths), self.site_prior)
+        if self.held_out and self.diffuse:
+            blend = blended(observation, paths, blend, self.diffuse_stage, self.site_prior, self._refit)
+        return with_response(observation, reported(observation, paths, blend), self.calibration)
 
-    def _over_snapshots(self, pilots: Pilots) -> Estimate:
-        if pilots.y.shape[1] == 1 or (
-            self.calibration is not None and self.calibration.needs_first_estimate(pilots.flat())
-        ):
-            return super()._over_snapshots(pilots)
-        estimator = OverSnapshots(
-            self.fits, self.diffuse_stage if self.diffuse else None, self.held_out, self.site_prior
-        )
-        return on_series(estimator, pilots, self.system, self.screening, self.memory_budget_mb, self.calibration)
+    def equalised(self, observation: Observation) -> Observation:
+        """The pilots of an ideal array, if this one is calibrated. Its antennas' gains become part of Φ."""
+        return equalised(observation, self.calibration, lambda each: self.paths(each).estimate.h)
 
     @faster_without_gradients
-    def fits(self, observation: Observation, quick: bool = False) -> list[Group]:
-        """The paths of each trial, grouped by their number. A `quick` search leaves out the revision."""
-        return (self._quick(observation) if quick else self)._groups(observation)[1]
+    def paths(self, observation: Observation) -> FoundPaths:
+        """Seek the paths on one snapshot, fit them to all, and assess them."""
+        anchor = anchor_of(observation, observation.signal)
+        fit, search = self._found(anchor, CoherentCombining())
+        paths = self._assessed(observation, anchor, fit, search)
+        # Where the gains follow no delays, a fit with a gain for each subcarrier takes over.
+        trials, free = with_free_gains(anchor, fit, search, lambda part: self._found(part, NoncoherentCombining())[0])
+        return (
+            paths.put(trials, self._assessed(observation[trials], anchor[trials], free, search))
+            if len(trials)
+            else paths
+        )
+
+    def with_rest(self, observation: Observation, paths: FoundPaths) -> Candidate:
+        """The paths plus the diffuse component of what they leave, in the trials where that is more than noise."""
+        candidate = Candidate.of_paths(paths)
+        if len(trials := where_true(paths.has_rest)) == 0:
+            return candidate
+        return candidate.put(
+            trials, candidate[trials].with_rest(observation[trials], self.diffuse_stage if self.diffuse else None)
+        )
+
+    def _found(self, observation: Observation, combining: Combining) -> tuple[Fit, Search]:
+        """Find the paths of single snapshots, then revise them. Also returns the search that was built for that."""
+        observation = observation.renumbered()
+        finder = PathFinder(
+            search_for(observation, combining), Newton(self.layers), self.num_paths, self.max_paths, self.revise
+        )
+        fit = finder(observation)
+        if self.revise:
+            fit = with_spare_paths(observation, revised(observation, fit, finder), finder)
+        return with_likelier_sides(observation, fit, finder.newton), finder.search
+
+    def _assessed(self, observation: Observation, anchor: Observation, fit: Fit, search: Search) -> FoundPaths:
+        def more_paths(part: Observation) -> Fit:
+            return self._quick(part)._found(part, CoherentCombining())[0]
+
+        fit = on_all_snapshots(observation, anchor, fit, Newton(self.layers), more_paths)
+        thresholds = torch.stack([layer.shrink_threshold for layer in self.layers])  # type: ignore[misc]
+        paths, fit = assessed(observation, fit, thresholds)
+        if self.soft_paths is None or not self.system.is_line or observation.num_snapshots > 1:
+            return paths
+        soft = self.soft_paths(
+            observation, fit, paths.estimate.flat(), search, ~paths.has_rest, self.num_paths != "auto"
+        )
+        return replace(paths, estimate=soft.stacked(1))
 
     def _quick(self, observation: Observation) -> Self:
+        """This estimator without the revision."""
         quick = copy.copy(self)
         quick.revise = False
         if self.num_paths != "auto":
             quick.num_paths = min(self.num_paths, observation.num_measurements)
         return quick
 
-    def _groups(self, observation: Observation) -> tuple[Search, list[Group]]:
-        search = search_for(observation, CoherentCombining())
-        groups = self._found(observation, search)
-        return search, with_free_gains(
-            observation, groups, search, lambda part: self._found(part, search_for(observation, NoncoherentCombining()))
-        )
-
-    def with_rest(self, observation: Observation, estimate: Estimate, trials: Tensor) -> Estimate:
-        """`estimate` with the diffuse rest in these `trials`."""
-        if len(trials) == 0:
-            return estimate
-        rest = self.diffuse_stage.behind if self.diffuse else without_rest
-        return estimate.put(trials, rest(observation[trials], estimate[trials]))
-
-    def _checked(self, observation: Observation, estimate: Estimate, diffuse: Tensor, paths: Estimate) -> Estimate:
-        """Test the estimate on held-out pilots, unless its paths leave white noise or are beyond doubt."""
-        estimate = unchecked(estimate, self.site_prior)
-        if not (self.held_out and self.diffuse) or observation.num_measurements < 2:
-            return estimate
-        has_rest = torch.zeros_like(observation.scale, dtype=torch.bool).index_fill(0, diffuse, True)
-        due = is_due(observation, estimate, has_rest) if self.site_prior is None else torch.ones_like(has_rest)
-        if is_plentiful(observation) and self.site_prior is None:
-            estimate = averaged(
-                Series.single(observation), estimate, has_rest, observation.scale > 0, self.diffuse_stage
-            )
-        trials = where_true(due & (observation.scale > 0))
-        if len(trials) == 0:
-            return estimate
-        fitter = copy.copy(self)
-        fitter.max_paths = min(self.max_paths, LIGHT_PATHS) if is_plentiful(observation) else self.max_paths
-        part = checked(
-            Series.single(observation[trials]),
-            estimate[trials],
-            has_rest[trials],
-            fitter._refit,
-            self.diffuse_stage,
-            self.site_prior,
-        )
-        return estimate.put(trials, with_share_beyond(part, paths[trials], observation.scale[trials]))
-
-    def _refit(self, series: Series) -> tuple[Tensor, Tensor]:
-        """The channel of the paths alone and the whole one, from a search without the revision."""
-        observation, quick = series.flat, self._quick(series.flat)
-        paths, diffuse = quick.paths(observation)
-        return paths.h, quick.with_rest(observation, paths, diffuse).h
-
-    def with_calibration(self, estimate: Estimate, pilots: Pilots) -> Estimate:
-        """The channel as the calibrated antennas see it, in the order in which the system lists them."""
-        estimate = estimate.as_listed(self.system)
-        if self.calibration is None:
-            return estimate
-        factors = self.calibration.factors(pilots)
-        variance = None if estimate.error_variance is None else estimate.error_variance * power(factors.detach())
-        return replace(estimate, h=estimate.h * factors, error_variance=variance)
-
-    @faster_without_gradients
-    def paths(self, observation: Observation) -> tuple[Estimate, Tensor]:
-        """Find, refine, revise and assess the paths. Also returns the trials in which they leave a diffuse rest."""
-        search, groups = self._groups(observation)
-        estimates, diffuse = zip(*(self._assessed(observation[each], fit, search) for each, fit in groups), strict=True)
-        members = [trials for trials, _ in groups]
-        return join(estimates, members), torch.cat(members)[torch.cat(diffuse)].sort().values
-
-    def prepared(self, pilots: Pilots, first: Tensor | None = None) -> Observation:
-        """The pilots at unit scale, with the array's gains as part of Φ. `first` is as in `Calibration.equalised`."""
-        operator = pilots.front_end.operator.like(pilots.y)
-        if self.calibration is not None:
-            pilots = self.calibration.equalised(pilots, first)
-            operator = operator.with_gains(self.calibration(pilots))
-        # A variance of 0 is a placeholder more often than the truth, and then the residual tells it anyway.
-        noise = pilots.noise_variance if pilots.noise_variance is not None and pilots.noise_variance.any() else None
-        return Observation.of(self.system, Pilots(pilots.y, pilots.front_end.using(operator), noise))
-
-    def _found(self, observation: Observation, search: Search) -> list[Group]:
-        """Find paths, then revise them."""
-        finder = PathFinder(search, Newton(self.layers), self.num_paths, self.max_paths, self.revise)
-        groups = finder(observation)
-        for stage in (revised, with_flat_paths, with_spare_paths) if self.revise else ():
-            groups = stage(observation, groups, finder)
-        return with_likelier_sides(observation, by_count(groups), finder.newton)
-
-    def _assessed(self, observation: Observation, fit: Fit, search: Search) -> tuple[Estimate, Tensor]:
-        structure = structure_score(observation, fit.residual)
-        diffuse = holds_channel(observation, fit.residual, structure, alarm_score(observation, fit))
-        thresholds = torch.stack([layer.shrink_threshold for layer in self.layers])  # type: ignore[misc]
-        estimate = assessed(observation, fit, thresholds, diffuse)
-        if self.soft_paths is not None and self.system.is_line:
-            estimate = self.soft_paths(observation, fit, estimate, search, ~diffuse, self.num_paths != "auto")
-        return estimate, diffuse
+    def _refit(self, observation: Observation) -> tuple[Tensor, Tensor]:
+        """For cross-validation: the channel of the paths alone, and with the diffuse component."""
+        quick = self._quick(observation)
+        paths = quick.paths(observation)
+        return paths.estimate.h, quick.with_rest(observation, paths).h
 
     def angle_spectra(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
         beams = min(self.system.num_antennas, round(2 * self.system.aperture / self.system.wavelength) + 1)

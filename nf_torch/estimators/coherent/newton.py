@@ -46,13 +46,22 @@ class Newton:
     def __init__(self, layers: Iterable[nn.Module]) -> None:
         self.schedule: list[Any] = [(layer.step, layer.damping) for layer in layers] * PASSES
 
-    def descend(self, observation: Observation, fit: Fit, steps: int | None = None, inexact: bool = False) -> Fit:
-        """From `fit` to the nearest minimum of the residual."""
+    def descend(
+        self, observation: Observation, fit: Fit, steps: int | None = None, inexact: bool = False, snapshots: int = 1
+    ) -> Fit:
+        """From `fit` to the nearest minimum of the residual. So many consecutive `snapshots` share their places."""
         # A diffuse rest disturbs a path by about its energy over P, and finer steps would only follow it.
         slack = 1.0 if inexact else min(DIFFUSE_SLACK / observation.num_measurements, 1)
         bounds = (0.0, most_inverse_distance(observation.system))
-        return descend(observation, fit, self.schedule[:steps], bounds, slack, REUSE)
+        return descend(observation, fit, self.schedule[:steps], bounds, slack, REUSE, snapshots)
 
-    def refit(self, observation: Observation, support: Support, steps: int | None = None, inexact: bool = False) -> Fit:
+    def refit(
+        self,
+        observation: Observation,
+        support: Support,
+        steps: int | None = None,
+        inexact: bool = False,
+        snapshots: int = 1,
+    ) -> Fit:
         """The same from a support."""
-        return self.descend(observation, fit_gains(observation, support), steps, inexact)
+        return self.descend(observation, fit_gains(observation, support), steps, inexact, snapshots)

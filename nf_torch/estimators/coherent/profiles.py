@@ -19,7 +19,7 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.arrays import Array
 from nf_torch.physics.operators import Selection
 from nf_torch.physics.steering import path_differences
-from nf_torch.tensors import Batch, constant, energy, phasor, power, safe_divisor, where_true
+from nf_torch.tensors import Batch, constant, phasor, power, safe_divisor, where_true
 
 # The drop in cost, in noise variances, that fading as 1 / rₙ must bring. It has no free parameter.
 SPREADING_PENALTY = 4.0
@@ -56,7 +56,7 @@ class Misfit(Batch):
         steering = phasor(gain.angle()) * support.carrier_steering(system)
         along = steering.conj() * aligned_field(observation, fit.residual, support)
         powers = operator.antenna_power(fit.residual)[:, None] * power(steering)
-        measured = energy(operator.measure(steering))
+        measured = observation.measured_energy(steering)
         beams = system.array.beams(1).from_broadside(along.imag)[..., :NOISE_BEAMS]
         local = 2 * system.num_antennas * power(beams).mean(-1) / safe_divisor(measured)
         parts = cls(
@@ -98,8 +98,10 @@ def _fitted(observation: Observation, trials: Tensor, misfit: Misfit, axes: Sequ
     misfit, operator = misfit[both], observation.operator[trials[both]]
     steering = misfit.steering[:, None]
 
+    measured_share = (observation.live_subcarriers / observation.num_subcarriers)[trials[both], None, None]
+
     def gram(columns: Tensor) -> Tensor:
-        return operator.normal(columns, steering)
+        return measured_share * operator.normal(columns, steering)
 
     target = gram(misfit.amplitude[:, None])[:, 0] + misfit.slope
     problem = Quadratic(target, misfit.weights, None if isinstance(operator, Selection) else gram)
@@ -125,16 +127,16 @@ def with_profiles(observation: Observation, fit: Fit, least_drop: Tensor | float
     Such a trial's earlier profiles are chosen anew, so a path loses one that it no longer needs.
     """
     support, gains = fit.support, fit.support.gains
-    if support.num_paths == 0 or not isinstance(gains, CoherentGains):
+    if support.slots == 0 or not isinstance(gains, CoherentGains):
         return observation.trials[:0], support[:0]
     misfit, axes = Misfit.of(observation, fit), _axes(observation.system.array, fit.cost.dtype, fit.cost.device)
-    expected_cost_drop = misfit.expected_cost_drop(axes).view(len(observation), -1)
+    expected_cost_drop = misfit.expected_cost_drop(axes).view(len(observation), -1) * support.used
     trials = where_true((expected_cost_drop.amax(1) > least_drop) & (expected_cost_drop.amax(1) > 0))
     if len(trials) == 0:
         return trials, support[:0]
     gains = gains[trials].with_profiles(observation.system.num_antennas)
-    rows, paths = ((expected_cost_drop[trials] > 0) | (gains.profile.amin(2) < 1)).nonzero().T
-    profile, numbers = _fitted(observation, trials[rows], misfit[trials[rows] * support.num_paths + paths], axes)
+    rows, paths = (((expected_cost_drop[trials] > 0) | (gains.profile.amin(2) < 1)) & support.used[trials]).nonzero().T
+    profile, numbers = _fitted(observation, trials[rows], misfit[trials[rows] * support.slots + paths], axes)
     slots = (rows, paths)
     gains = replace(
         gains, profile=gains.profile.index_put(slots, profile), numbers=gains.numbers.index_put(slots, numbers)

@@ -5,14 +5,12 @@ while the rest were still unknown. At the end, each such path is taken out. If i
 out; otherwise it is sought again with the others in place, from several starting points.
 """
 
-from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from nf_torch.estimators.coherent.finder import LEAST_COHERENCE, PathFinder
-from nf_torch.estimators.coherent.profiles import penalised_cost
-from nf_torch.estimators.pursuit import Group, latest
 from nf_torch.fitting.fit import Fit, best_of, coherence, repeated
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
@@ -23,137 +21,90 @@ RIVALS = 3
 ROUNDS = 3
 # The residual's excess energy, in detection thresholds, above which a trial is not revised.
 MOST_EXCESS = 3
-# With a known number of paths, the unexplained share that prompts a second search, and the extra paths it may use.
-STUCK_SHARE = 0.01
-SPARE_PATHS = 2
-# A profile that falls below this amplitude is a shadow. Interfering paths seldom mimic one on this many subcarriers.
-SHADOW, MANY_SUBCARRIERS = 0.1, 16
-MOST_PATHS_SPARED = 5
+# With a known number of paths: the unexplained share that prompts a second search, the extra paths that it may use,
+# and the most paths for which that is worth the time.
+STUCK_SHARE, SPARE_PATHS, MOST_PATHS_SPARED = 0.01, 3, 5
 
 
-def revised(observation: Observation, groups: list[Group], finder: PathFinder) -> list[Group]:
-    """The `groups` that `finder` found, after cyclic refinement."""
-    due = [(trials, fit) for trials, fit in groups if finder.num_paths != "auto"]
-    for trials, fit in groups if finder.num_paths == "auto" else ():
+def revised(observation: Observation, fit: Fit, finder: PathFinder) -> Fit:
+    """The `fit` that `finder` found, after cyclic refinement."""
+    due = fit.support.counts > 1
+    if finder.num_paths == "auto":
         # A trial that reached `max_paths`, or has a diffuse rest, does not fit the model. No revision will change that.
-        part = observation[trials]
-        sparse = fit.excess(part) < MOST_EXCESS * finder.detection_threshold(part, fit)
-        if fit.support.num_paths < finder.max_paths and sparse.any():
-            due.append((trials, fit) if sparse.all() else (trials[sparse], fit[where_true(sparse)]))
+        is_sparse = fit.excess(observation) < MOST_EXCESS * finder.detection_threshold(observation, fit)
+        due &= is_sparse & (fit.support.counts < finder.max_paths)
+    best, changed, trials = fit, torch.zeros_like(due), where_true(due)
+    rounds_left = torch.full_like(trials, ROUNDS)
+    with torch.no_grad():
+        while len(trials):
+            current = best[trials].trimmed()
+            members, better = _round(observation[trials], current, finder)
+            if len(members) == 0:
+                break
+            # A trial that has lost a path starts afresh.
+            rounds_left = torch.where(
+                better.support.counts < current.support.counts[members], ROUNDS, rounds_left[members] - 1
+            )
+            trials = trials[members]
+            best, changed[trials] = best.put(trials, better), True
+            going = (rounds_left > 0) & (better.support.counts > 1)
+            trials, rounds_left = trials[going], rounds_left[going]
+    if len(trials := where_true(changed)) == 0:
+        return fit
     # The search for better paths keeps no gradients. Fitting what it found once more restores them.
-    changed = [
-        (trials, finder.newton.refit(observation[trials], fit.support))
-        for trials, fit in latest(_rounds(observation, due, finder))
-    ]
-    return latest(groups + changed)
+    return fit.put(trials, finder.newton.refit(observation[trials], best[trials].trimmed().support)).trimmed()
 
 
-def with_spare_paths(observation: Observation, groups: list[Group], finder: PathFinder) -> list[Group]:
+def with_spare_paths(observation: Observation, fit: Fit, finder: PathFinder) -> Fit:
     """For a known number of paths: search poor fits again with extra paths, and keep those in which they drop out."""
-    better: list[Group] = []
-    for trials, fit in groups:
-        stuck = where_true(fit.excess(observation[trials]) > STUCK_SHARE * fit.path_energy.sum(1))
-        if finder.num_paths == "auto" or len(stuck) == 0 or not 1 < fit.support.num_paths <= MOST_PATHS_SPARED:
-            continue
-        part, most = observation[trials[stuck]], fit.support.num_paths + SPARE_PATHS + 1
-        auto_finder = PathFinder(finder.search, finder.newton, "auto", most, finder.restarts)
-        for members, other in revised(part, auto_finder(part), auto_finder):
-            if other.support.num_paths == fit.support.num_paths:
-                wins = other.cost < fit.cost[stuck[members]]
-                better.append((trials[stuck[members]][wins], other[wins]))
-    return latest(groups + better)
-
-
-def with_flat_paths(observation: Observation, groups: list[Group], finder: PathFinder) -> list[Group]:
-    """Close paths interfere, and on two subarrays that looks like one path's profile. The two differ in the gap.
-
-    So where edges left next to nothing and there is a gap, flat paths are sought too, and each counts as one edge.
-    """
-    best, due = torch.full_like(observation.scale, torch.inf), []
-    for trials, fit in groups:
-        if (
-            isinstance(numbers := fit.support.gains.profile_numbers(), Tensor)
-            and fit.support.num_paths <= MOST_PATHS_SPARED
-        ):
-            part = observation[trials]
-            sparse = fit.excess(part) < STUCK_SHARE * fit.support.num_paths * fit.path_energy.sum(1)
-            gap = part.has_wide_gap() | finder.search.has_lobes
-            suspect = (numbers > 0) & sparse & gap
-            if finder.num_paths == "auto" and part.num_subcarriers >= MANY_SUBCARRIERS:
-                profiles = fit.support.gains.visibility(fit.path_energy, part.system.num_antennas)
-                suspect &= part.operator.at_used(profiles).amin((1, 2)) > SHADOW
-            due.append((trials[suspect], fit.support.num_paths))
-            best[trials] = penalised_cost(part, fit).detach()
-    better: list[Group] = []
-    for trials, count in (entry for entry in due if len(entry[0])):
-        part, most = observation[trials], min(count + SPARE_PATHS, finder.max_paths)
-        flat = PathFinder(finder.search, finder.newton, finder.num_paths, most, finder.restarts, profiles=False)
-        # Revising them is slow, and helps only where their number is known.
-        for members, fit in flat(part) if finder.num_paths == "auto" else revised(part, flat(part), flat):
-            wins = penalised_cost(part[members], fit, fit.support.num_paths - count) < best[trials[members]]
-            better.append((trials[members][wins], fit[wins]))
-    return latest(groups + better)
+    if finder.num_paths == "auto" or not 1 < finder.num_paths <= MOST_PATHS_SPARED:
+        return fit
+    if len(trials := where_true(fit.excess(observation) > STUCK_SHARE * fit.path_energy.sum(1))) == 0:
+        return fit
+    part, free = observation[trials], replace(finder, num_paths="auto", max_paths=finder.num_paths + SPARE_PATHS)
+    other = revised(part, free(part), free)
+    wins = where_true((other.support.counts == finder.num_paths) & (other.cost < fit.cost[trials]))
+    return fit.put(trials[wins], other[wins].trimmed()) if len(wins) else fit
 
 
 def _priority(observation: Observation, fit: Fit, threshold: Tensor | None) -> Tensor:
     """[trials, paths]: each path's largest coherence with another, or over 1 if it falls short of the `threshold`."""
-    band, gains, closest = observation.band, fit.support.gains, coherence(observation, fit, 2).amax(2)
-    if threshold is None:
-        return closest
-    gram = gains.gram(band, fit.atoms[..., None, :])[:, :, :, 0, :, 0]
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    inverse = solve_gram(gram, identity[None, None]).diagonal(dim1=-2, dim2=-1).real
-    # Without path l, the cost would rise by |aₗ|² / (AᴴA)⁻¹ₗₗ.
-    share = (power(gains.amplitudes(band, fit.gain)) / inverse).sum(1) / threshold[:, None]
-    return torch.where(share < 1, 2 - share / 2, closest)
-
-
-def _without(support: Support, paths: Tensor) -> Support:
-    """For each of `paths` [trials, count], the support without it: [trials × count, paths - 1]."""
-    index = torch.arange(support.num_paths - 1, device=paths.device)
-    kept = index + (index >= paths[..., None])
-    trials = torch.arange(len(paths), device=paths.device)[:, None, None]
-    return support.map(lambda values: values[trials, kept].flatten(0, 1))
-
-
-@torch.no_grad()
-def _rounds(observation: Observation, groups: list[Group], finder: PathFinder) -> Iterator[Group]:
-    """The trials that changed. A later group replaces an earlier one."""
-    waiting = [(trials, fit, ROUNDS) for trials, fit in groups]
-    while waiting and (most := max(fit.support.num_paths for _, fit, _ in waiting)) > 1:
-        indices, fits, rounds = zip(*(entry for entry in waiting if entry[1].support.num_paths == most), strict=True)
-        waiting = [entry for entry in waiting if entry[1].support.num_paths < most]
-        due = torch.cat(indices)
-        for members, fit in _round(observation[due], Fit.cat(fits), finder):
-            yield due[members], fit
-            if (left := ROUNDS if fit.support.num_paths < most else max(rounds) - 1) > 0:
-                waiting.append((due[members], fit, left))
-
-
-def _round(observation: Observation, fit: Fit, finder: PathFinder) -> Iterator[Group]:
-    """The trials that do as well with a path fewer, then those in which a path is better placed elsewhere."""
-    threshold = finder.detection_threshold(observation, fit) if finder.num_paths == "auto" else None
-    priority, paths = _priority(observation, fit, threshold).topk(min(PATHS_REVISED, fit.support.num_paths))
-    trials = where_true(priority[:, 0] > LEAST_COHERENCE)
-    if len(trials) == 0:
-        return
-    observation, fit, paths = observation[trials], fit[trials], paths[trials]
-    each = observation[repeated(len(trials), paths.shape[1], paths.device)]
-    reduced = finder.newton.refit(each, _without(fit.support, paths))
-
-    spare = torch.zeros_like(trials, dtype=torch.bool)
+    band, gains, priority = observation.band, fit.support.gains, coherence(observation, fit, 2).amax(2)
     if threshold is not None:
-        smaller = best_of(reduced, len(trials))
-        spare = smaller.cost - fit.cost < threshold[trials]
-        if spare.any():
-            yield trials[spare], smaller[spare]
-        if spare.all():
-            return
+        gram = gains.gram(band, fit.atoms[..., None, :], observation.weights)[:, :, :, 0, :, 0]
+        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        inverse = solve_gram(gram, identity[None, None]).diagonal(dim1=-2, dim2=-1).real
+        # Without path l, the cost would rise by |aₗ|² / (AᴴA)⁻¹ₗₗ.
+        share = (power(gains.amplitudes(band, fit.gain)) / inverse).sum(1) / threshold[:, None]
+        priority = torch.where(share < 1, 2 - share / 2, priority)
+    return priority.masked_fill(~fit.support.used, -1)
 
-    rivals = finder.search.find(each, reduced.residual, RIVALS).support
+
+def _round(observation: Observation, fit: Fit, finder: PathFinder) -> tuple[Tensor, Fit]:
+    """The trials that do as well with a path fewer, or in which a path is better placed elsewhere; and their fits."""
+    threshold = finder.detection_threshold(observation, fit) if finder.num_paths == "auto" else None
+    priority, paths = _priority(observation, fit, threshold).topk(min(PATHS_REVISED, fit.support.slots))
+    if len(trials := where_true(priority[:, 0] > LEAST_COHERENCE)) == 0:
+        return trials, fit
+    # A trial with few paths repeats its first choice in place of an unused slot.
+    observation, fit, paths = observation[trials], fit[trials], paths.where(priority >= 0, paths[:, :1])[trials]
+    index, slots = (
+        repeated(len(trials), paths.shape[1], paths.device),
+        torch.arange(fit.support.slots - 1, device=paths.device),
+    )
+    each = observation[index]
+    reduced = finder.newton.refit(each, fit.support[index].only(slots + (slots >= paths.flatten()[:, None])))
+
+    smaller, is_spare = best_of(reduced, len(trials)), torch.zeros_like(trials, dtype=torch.bool)
+    if threshold is not None:
+        is_spare = smaller.cost - fit.cost < threshold[trials]
+        if is_spare.all():
+            return trials, smaller
+
+    rivals = finder.search.find(each, reduced.residual, RIVALS).support.map(
+        lambda values: values.flatten(0, 1)[:, None]
+    )
     index = repeated(len(each), RIVALS, paths.device)
-    starts = Support.cat([reduced.support[index], rivals.map(lambda values: values.flatten(0, 1)[:, None])], 1)
-    best = best_of(finder.newton.refit(each[index], starts), len(trials))
-    better = ~spare & (best.cost < fit.cost - 0.5 * fit.given_or_residual_level(observation))
-    if better.any():
-        yield trials[better], best[better]
+    best = best_of(finder.newton.refit(each[index], Support.cat([reduced.support[index], rivals], 1)), len(trials))
+    better = where_true(is_spare | (best.cost < fit.cost - 0.5 * fit.given_or_residual_level(observation)))
+    return trials[better], best.put(where_true(is_spare), smaller[is_spare])[better]

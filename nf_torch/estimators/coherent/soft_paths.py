@@ -20,7 +20,7 @@ from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.observation import Observation
 from nf_torch.physics.geometry import path_difference
-from nf_torch.tensors import energy, phasor, power, safe_divisor, scaled, where_true
+from nf_torch.tensors import energy, phasor, power, safe_divisor, where_true
 from nf_torch.unfolding.learned import Correction, log_feature
 
 # The energy, in noise variances, above which a path is surely on the right peak, and is left alone.
@@ -54,11 +54,11 @@ class SoftPaths(nn.Module):
         noise, h = fit.given_or_residual_level(observation), estimate.h
         strength = fit.path_energy / noise[:, None]
         flat = fit.support.gains.visibility(strength, h.shape[2]).amin(2) == 1
-        trials, paths = ((strength < CERTAIN) & flat & ideal[:, None]).nonzero().T
+        trials, paths = ((strength < CERTAIN) & flat & ideal[:, None] & fit.support.used).nonzero().T
         if len(trials):
             path = fit.support.map(lambda values: values[trials, paths, None])
             gain, atoms = fit.gain[trials, paths, None], fit.atoms[trials, :, paths, None]
-            residual = fit.residual[trials] + observation.band.synthesize(gain, atoms)
+            residual = fit.residual[trials] + observation[trials].masked(observation.band.synthesize(gain, atoms))
             found = Detection(path, (strength[trials, paths] * noise[trials])[:, None])
             h = h.index_add(
                 0, trials, self._change(observation[trials], residual, found, gain, noise[trials], known_num_paths)
@@ -73,7 +73,7 @@ class SoftPaths(nn.Module):
             )
         if h is estimate.h:
             return estimate
-        change, whole = (energy(scaled(each, 1 / safe_divisor(observation.scale)), 2) for each in (h - estimate.h, h))
+        change, whole = energy(h - estimate.h, 2), energy(h, 2)
         return replace(estimate, h=h, diffuse_share=(change / safe_divisor(whole)).clamp_max(1))
 
     def _change(
@@ -87,7 +87,8 @@ class SoftPaths(nn.Module):
     ) -> Tensor:
         """What to add for the path `found`, which `residual` still holds. `gain` is None if it was not kept."""
         system, band, bank = observation.system, observation.band, bank_of(observation, PHASE_STEP)
-        path, weights = found.support, column_weights(observation, bank.spectrum)
+        measured_share = observation.live_subcarriers / observation.num_subcarriers
+        path, weights = found.support, column_weights(observation, bank.spectrum) / measured_share[:, None, None]
         correlation = bank.correlate(aligned_field(observation, residual, path)[:, 0])
         score = power(correlation) * (weights * bank.allowed / noise[:, None, None])
 
@@ -99,9 +100,9 @@ class SoftPaths(nn.Module):
             [
                 4 * log_feature(strength / 15),
                 8 * log_feature(peak / safe_divisor(strength)),
-                2 * log_feature(excess.clamp_min(samples**0.5) / safe_divisor(strength)),
-                (energy(residual, 2) / noise - samples - strength).div(samples**0.5).clamp(-3, 6) / 3,
-                noise.new_tensor(min(math.log(observation.num_subcarriers), 6) / 2 - 1),
+                2 * log_feature(excess.clamp_min(samples.sqrt()) / safe_divisor(strength)),
+                (energy(residual, 2) / noise - samples - strength).div(samples.sqrt()).clamp(-3, 6) / 3,
+                observation.live_subcarriers.log().clamp_max(6) / 2 - 1,
                 noise.new_tensor(float(known_num_paths)),
                 noise.new_tensor(float(gain is None)),
             ]
@@ -119,4 +120,4 @@ class SoftPaths(nn.Module):
         fade = ((1 - strength / CERTAIN).clamp_min(0) * even)[:, None]
         change = fade * (mix[:, None] * (soft - hard) + boost[:, None] * soft)
         squint = phasor((system.wavenumber - band.wavenumbers)[:, None] * difference[:, None])
-        return band.synthesize(scaled(signature, observation.scale), (change[:, None] * squint)[:, :, None])
+        return band.synthesize(signature, (change[:, None] * squint)[:, :, None])

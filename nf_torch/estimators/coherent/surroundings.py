@@ -8,7 +8,7 @@ from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import noise_behind
-from nf_torch.tensors import energy, pick, power, safe_divisor, where_true
+from nf_torch.tensors import pick, power, safe_divisor, where_true
 
 # The number of beams read if all antennas are observed. It grows with N / P, as the front end blurs them.
 BEAMS = 25
@@ -44,14 +44,14 @@ def level_beside_path(observation: Observation, fit: Fit, which: Tensor, combini
     beams = system.array.beams(1)
     near = beams.from_broadside(both)[..., : round(BEAMS * observation.sparsity * beams.copies)]
     # The median of an exponential variable is ln 2 of its mean, and that of a mean of several is nearer.
-    unit = safe_divisor(energy(observation.operator.measure(steering))[:, 0]) * (1 - 0.307 / field.shape[1])
+    unit = safe_divisor(observation.measured_energy(steering)[:, 0]) * (1 - 0.307 / field.shape[1])
     return power(near).mean(2).median(2).values.amin(0) * system.num_antennas / unit
 
 
 @torch.no_grad()
 def diffuse_level(observation: Observation, fit: Fit, combining: Combining) -> Tensor:
     """[trials]: the `level_beside_path` of the last path of `fit`, faded to 0 where noise would explain it."""
-    last = torch.full_like(observation.trials, fit.support.num_paths - 1)[:, None]
+    last = torch.full_like(observation.trials, fit.support.slots - 1)[:, None]
     level = level_beside_path(observation, fit, last, combining)
     return torch.minimum(level, 3 * (level - NOISE_MARGIN * fit.given_or_residual_level(observation)).clamp_min(0))
 
@@ -63,9 +63,8 @@ def passes_cfar(observation: Observation, fit: Fit, drop: Tensor, combining: Com
     It is a detector with a constant false-alarm rate: drop > contrast (usual share / share)² diffuse level. The share
     is the drop over all that is left beyond the noise. It is large among a few paths, and small among many rays.
     """
-    left, samples = fit.cost, observation.num_values
-    if observation.noise is not None:
-        left = torch.minimum(left, (left - samples * observation.noise).abs() + 3 * samples**0.5 * observation.noise)
+    samples, noise = observation.num_values, observation.noise
+    left = fit.cost.fmin((fit.cost - samples * noise).abs() + 3 * samples.sqrt() * noise)  # An unknown noise is NaN.
     obvious = drop > 2 * left
     if len(trials := where_true(~obvious)) == 0:
         return obvious, obvious
@@ -75,11 +74,11 @@ def passes_cfar(observation: Observation, fit: Fit, drop: Tensor, combining: Com
     spill = (3 + 5 / subcarriers**0.5) * (1 - 0.5 / observation.sparsity) / measurements
     contrast = min(CONTRAST, 1 / spill) * fit.support.gains.groups(subcarriers)
     needed = contrast * diffuse_level(observation, fit, combining)
-    most = MOST_FACTOR ** (1 - subcarriers**-0.5) if fit.support.num_paths > 1 else FIRST_FACTOR
+    most = MOST_FACTOR ** (1 - subcarriers**-0.5) if fit.support.slots > 1 else FIRST_FACTOR
     kept, clear = drop > most * needed, drop > MOST_FACTOR * needed
     if len(unsure := where_true(~clear & (drop > LEAST_FACTOR * needed))):
         residual, drop = fit.residual[unsure], drop[unsure]
-        left = fit.cost[unsure] - observation.num_values * noise_behind(observation[unsure], residual)
+        left = fit.cost[unsure] - observation.num_values[unsure] * noise_behind(observation[unsure], residual)
         factor = (USUAL_SHARE * left.clamp_min(0) / drop).square()
         kept[unsure] = drop > factor.clamp(LEAST_FACTOR, most) * needed[unsure]
         clear[unsure] = kept[unsure] & (factor < 0.5)
@@ -94,9 +93,9 @@ def among_rays(observation: Observation, fit: Fit, drop: Tensor) -> Tensor:
     a panel, the median of `level_beside_path` misses that. `drop` is the drop in cost that the last path brought.
     """
     rays, system = torch.zeros_like(drop, dtype=torch.bool), observation.system
-    if fit.support.num_paths < RAYS or not isinstance(fit.support.gains, CoherentGains):
+    if fit.support.slots < RAYS or not isinstance(fit.support.gains, CoherentGains):
         return rays
-    left = fit.cost if observation.noise is None else fit.cost - observation.num_values * observation.noise
+    left = fit.cost - observation.num_values * observation.noise.nan_to_num(0)
     if len(trials := where_true(drop < RAY_SHARE * (drop + left))) == 0:
         return rays
     observation, fit, drop, beams = observation[trials], fit[trials], drop[trials], system.array.beams(1)
@@ -109,7 +108,7 @@ def among_rays(observation: Observation, fit: Fit, drop: Tensor) -> Tensor:
     # Where antennas are missing, paths that are still to be found spill into all beams alike.
     spill = FLANK_MARGIN * (1 - 1 / observation.sparsity) * cells[0].mean((2, 3))
     flanks = torch.minimum(row[..., 1:3].mean(3), row[..., -2:].mean(3)).amin(0) - spill
-    flanks = flanks * system.num_antennas / safe_divisor(energy(observation.operator.measure(steering)))
+    flanks = flanks * system.num_antennas / safe_divisor(observation.measured_energy(steering))
     flanked = fit.path_energy[:, -RAYS:] < RAY_CONTRAST * (flanks - FLANK_MARGIN * noise[:, None])
     minor = drop < RAY_SHARE * (drop + fit.cost - observation.num_values * noise)
     return rays.index_put((trials,), flanked.all(1) & minor)

@@ -7,17 +7,16 @@ from torch import nn
 from nf_torch.errors import InputError
 from nf_torch.estimators.coherent.module import CoherentDLOMP
 from nf_torch.fitting.estimate import Estimate
+from nf_torch.fitting.interpolation import on_all_subcarriers
 from nf_torch.fitting.observation import Observation
-from nf_torch.fitting.residuals import holds_channel, structure_score
-from nf_torch.physics.pilots import Pilots
-from nf_torch.screening.stage import Needs
-from nf_torch.tensors import safe_divisor, scaled, where_true
-from nf_torch.unfolding.base import Estimator
+from nf_torch.fitting.residuals import holds_channel, noise_behind
+from nf_torch.tensors import energy, safe_divisor, where_true
+from nf_torch.unfolding.base import SecondStage
 from nf_torch.unfolding.diffuse import DiffuseStage
 from nf_torch.unfolding.unrolled import Unrolled
 
 
-class WithDiffuse(Estimator):
+class WithDiffuse(SecondStage):
     """Runs an `estimator`, then adds a Wiener estimate of what it left in the pilots: h ← h + d(y - Φ h).
 
     `LeastSquares` and `LMMSE` leave only noise in the pilots, so they gain next to nothing.
@@ -31,29 +30,27 @@ class WithDiffuse(Estimator):
             raise InputError(
                 "WithDiffuse takes an estimator with a system attribute, and a CoherentDLOMP as gains_from."
             )
-        super().__init__(estimator.system)  # type: ignore[arg-type]
-        self.estimator = estimator
-        self.needs = Needs()
-        if isinstance(estimator, Estimator):
-            self.needs, self.screening = estimator.needs, estimator.screening
+        super().__init__(estimator)
         self.stage: Unrolled = (
             DiffuseStage(self.system, learned=False).requires_grad_(False)
             if gains_from is None
             else gains_from.diffuse_stage
         )
 
-    def estimate(self, pilots: Pilots) -> Estimate:
-        return with_rest(self.stage, pilots, self.estimator(pilots))
-
-
-def with_rest(stage: Unrolled, pilots: Pilots, first: Estimate) -> Estimate:
-    """`first`, with the rest added in the trials whose residual holds more than noise."""
-    system = pilots.front_end.system
-    observation, first = Observation.of(system, pilots.whitened()), first.on_antennas(system.line_order)
-    residual = observation.y - observation.operator.measure(scaled(first.h, 1 / safe_divisor(observation.scale)))
-    if first.gain is not None and first.diffuse_share is None:
-        first = replace(first, diffuse_share=observation.scale.new_zeros(len(observation)))
-    trials = where_true(holds_channel(observation, residual, structure_score(observation, residual)))
-    return (first.put(trials, stage.behind(observation[trials], first[trials])) if len(trials) else first).as_listed(
-        system
-    )
+    def improve(self, observation: Observation, first: Estimate) -> Estimate:
+        residual = observation.signal - observation.masked(observation.operator.measure(first.h))
+        if first.gain is not None and first.diffuse_share is None:
+            first = replace(first, diffuse_share=observation.scale.new_zeros(len(first.h)))
+        if len(trials := where_true(holds_channel(observation, residual))) == 0:
+            return first
+        entries = observation.entries(trials)
+        part, old, residual = observation[trials], first[entries], residual[entries]
+        solved = self.stage.rest(part, residual)
+        rest = on_all_subcarriers(part, solved.h)[0]
+        changes = {"h": old.h + rest}
+        size = energy(changes["h"], 2)
+        if old.noise_variance is not None:
+            changes["noise_variance"] = noise_behind(part, residual).double()
+        if old.diffuse_share is not None:
+            changes["diffuse_share"] = (energy(rest, 2) / safe_divisor(size)).clamp_max(1)
+        return first.put(entries, replace(old, **changes))

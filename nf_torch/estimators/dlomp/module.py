@@ -18,9 +18,8 @@ from nf_torch.estimators.dlomp.layers import (
 from nf_torch.estimators.dlomp.pairing import Pairing
 from nf_torch.estimators.dlomp.shrinkage import GainShrinkage
 from nf_torch.estimators.dlomp.subarrays import Subarrays
-from nf_torch.estimators.pursuit import Detection, PathCount, Pursuit, to_estimate
+from nf_torch.estimators.pursuit import Detection, PathCount, Pursuit
 from nf_torch.estimators.unfoldable import Unfoldable
-from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.fit import Fit, fit_gains
 from nf_torch.fitting.gains import FreeGains
 from nf_torch.fitting.grids import angle_count
@@ -29,7 +28,6 @@ from nf_torch.fitting.support import Support
 from nf_torch.physics.geometry import seen_from
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
-from nf_torch.screening.stage import Needs
 from nf_torch.tensors import energy, safe_divisor
 
 
@@ -44,7 +42,7 @@ class DLOMP(Unfoldable, Pursuit):
         \theta_j = \text{arg} \max_\theta \sum_m \left| w(\theta, r_j)^H z_{j,m} \right|^2, \qquad
         r_1 = \frac{\delta \sin\theta_2}{\sin(\theta_2 - \theta_1)}
 
-    `GreedyLoop.groups` is Algorithm 2's loop over paths, `detect` its steps 3 to 10, and `refit` its steps 11 and 12.
+    `GreedyLoop.pursue` is Algorithm 2's loop over paths, `detect` its steps 3 to 10, and `refit` its steps 11 and 12.
     With `interpolate_peaks`, `joint_gains` and `track_peak` off, this is the paper to the letter.
 
     Args:
@@ -61,7 +59,6 @@ class DLOMP(Unfoldable, Pursuit):
     """
 
     grid_based = True
-    needs = Needs(all_subcarriers=False)
     kind = "dlomp"
     weak_outside = ("spacing in wavelengths",)
     parameter_groups = ("step", "peak_threshold", "peak_softness", "pairing", "shrink_threshold", "gain_network")
@@ -108,7 +105,7 @@ class DLOMP(Unfoldable, Pursuit):
             raise UnsupportedInput(
                 "DL-OMP needs a uniform line with one polarisation; use dlomp_coherent on this array."
             )
-        if isinstance(pilots, Pilots) and not Observation.of(self.system, pilots[:1]).front_end.has_two_subarrays:
+        if isinstance(pilots, Pilots) and not self._has_two_subarrays(pilots[:1].flat()):
             raise UnsupportedInput(
                 "DL-OMP triangulates between two equal subarrays, and this front end has none; "
                 "use an estimator for any front end, such as dlomp_coherent, or simulate front_end=two_subarrays."
@@ -119,6 +116,10 @@ class DLOMP(Unfoldable, Pursuit):
                 "DL-OMP needs its two subarrays apart, and whitening a noise_covariance that is not diagonal mixes "
                 "them; use dlomp_coherent."
             )
+
+    def _has_two_subarrays(self, pilots: Pilots) -> bool:
+        front_end = pilots.front_end.on(self.system)
+        return (front_end if self.system.line_order is None else front_end.in_order(pilots.y)[0]).has_two_subarrays
 
     def no_paths(self, observation: Observation) -> Support:
         empty = observation.scale.new_zeros(len(observation), 0)
@@ -135,7 +136,7 @@ class DLOMP(Unfoldable, Pursuit):
 
     def detect(self, observation: Observation, fit: Fit) -> Detection:
         residual = fit.residual
-        if self.gain_network is not None and fit.support.num_paths:
+        if self.gain_network is not None and fit.support.slots:
             residual = self.gain_network.residual(observation, fit)
         arrays, tracks = self.tracks(observation, residual)
         # Step 10: the path is (θ₁, r₁), moved from subarray 1 to antenna 0 if those differ.
@@ -148,14 +149,14 @@ class DLOMP(Unfoldable, Pursuit):
         rows = None if self.joint_gains else observation.num_measurements // 2
         return fit_gains(observation, support, rows=rows)
 
-    def finish(self, observation: Observation, fit: Fit) -> Estimate:
-        if self.gain_network is None or fit.support.num_paths == 0:
-            return to_estimate(observation, fit)
+    def finish(self, observation: Observation, fit: Fit) -> Fit:
+        if self.gain_network is None or fit.support.slots == 0:
+            return fit
         assert isinstance(fit.support, TrackedSupport)
         noise = fit.residual_level(observation)[:, None, None]
         thresholds = torch.stack([layer.shrink_threshold for layer in self.layers]).to(noise)  # type: ignore[misc]
         weight = (1 - thresholds * noise / safe_divisor(fit.support.peak_power)).clamp_min(0).mean(-1)
-        return to_estimate(observation, replace(fit, gain=self.gain_network(observation, fit, weight)))
+        return replace(fit, gain=self.gain_network(observation, fit, weight))
 
     def _rules(self) -> SearchRules:
         return SearchRules(
@@ -167,13 +168,13 @@ class DLOMP(Unfoldable, Pursuit):
 
     def stored(self, pilots: Pilots) -> list[Tensor]:
         """The tensors that are kept between calls on such `pilots`."""
-        observation = Observation.of(self.system, pilots)
-        dictionary = self.tracks(observation, observation.y)[0].dictionary
+        observation = Observation.of(pilots.front_end.system, pilots).flat
+        dictionary = self.tracks(observation, observation.signal)[0].dictionary
         return [value for value in vars(dictionary).values() if isinstance(value, Tensor)]
 
     def angle_spectra(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
-        observation = Observation.of(self.system, pilots)
-        arrays, tracks = self.tracks(observation, observation.y)
+        observation = Observation.of(pilots.front_end.system, pilots).flat
+        arrays, tracks = self.tracks(observation, observation.signal)
         rules = self._rules()
         columns = first_columns(arrays, None, rules)
         spectra = [energy(correlate(arrays, 0, columns, track, rules)) for track in [None, *tracks]]

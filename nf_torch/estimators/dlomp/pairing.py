@@ -62,5 +62,6 @@ class Pairing(nn.Module):
         first, second = delays.tone(delay_m), delays.tone(delay_m - lead)
         # Gains that follow no one delay have a low purity, and keep more of the classical score.
         # On few subcarriers any gains look pure, so there it counts for less.
-        purity = power((first.conj() * beam).sum(1)) / safe_divisor(energy(beam)) * (1 - chance_purity(beam.shape[1]))
+        chance = chance_purity(arrays.level.new_tensor(beam.shape[1]))
+        purity = power((first.conj() * beam).sum(1)) / safe_divisor(energy(beam)) * (1 - chance)
         return Signature((first, second), (FOCUS_PER_PURITY * self.strength * purity).clamp(0, 1))

@@ -5,7 +5,6 @@ a physical path the rest is only noise and what leaked in from other paths. Two 
 from scale-free features how much of each to keep, so channels without that structure lose nothing.
 """
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -53,9 +52,11 @@ class Split:
 
     @classmethod
     def of(cls, observation: Observation, fit: Fit) -> "Split":
-        subcarriers, measurements = observation.num_subcarriers, observation.num_measurements
+        subcarriers, measurements = observation.live_subcarriers[:, None], observation.num_measurements
         grid = observation.delay_grid(DELAY_OVERSAMPLING)
         signature = grid.tone(grid.strongest(fit.gain))
+        if fit.weights is not None:
+            signature = signature * (fit.weights * (observation.num_subcarriers / subcarriers).sqrt())[:, None]
         amplitude = (signature.conj() * fit.gain).sum(-1)
         tone = amplitude[..., None] * signature
         rest = fit.gain - tone
@@ -78,7 +79,7 @@ class Split:
             2 * log_feature(inflation),
             log_feature(total / (subcarriers * observation.mean_power[:, None])),
             log_feature(fit.support.peak_power[..., -1] / safe_divisor(total) / measurements),
-            noise.new_tensor(min(math.log(subcarriers), 6) / 2 - 1),
+            subcarriers.log().clamp_max(6) / 2 - 1,
         ]
         coupling = inflation[..., None] * (gram + RIDGE[noise.dtype] * identity)
         return cls(tone, rest, tone_noise, rest_noise, tone_energy / total, coupling, features)
@@ -106,7 +107,7 @@ class GainShrinkage(nn.Module):
         """The residual to search next, plus the part of the fitted gains that leaked in from paths not yet found."""
         split = Split.of(observation, fit)
         # Without a clear delay the rest is the path's own, and giving it back would find the same path again.
-        clear = (5 * (split.purity - chance_purity(fit.gain.shape[2]))).clamp(0, 1)
+        clear = (5 * (split.purity - chance_purity(observation.live_subcarriers[:, None]))).clamp(0, 1)
         # A leak helps only once the pairing is learned. Until then it is clamped to 0, but keeps its gradient.
         wanted = 2 * self.leak(split.features)
         leak = torch.where(wanted < 0, wanted - wanted.detach(), wanted.tanh()) * clear[..., None]

@@ -11,7 +11,7 @@ from nf_torch.diagnosis.snapshot import fullest_snapshots
 from nf_torch.evaluation.metrics import Values, decibels, from_array, nmse, to_values
 from nf_torch.evaluation.pictures.marks import Marks, found_marks, paths_alone, true_marks
 from nf_torch.evaluation.pictures.power import PowerMap, Scan
-from nf_torch.evaluation.snapshots import flat_estimate, truth_at
+from nf_torch.evaluation.snapshots import truth_at
 from nf_torch.evaluation.sources import Trials
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
@@ -73,7 +73,7 @@ def describe(pilots: Pilots, estimate: Estimate, truth: Trials) -> Trial:
     system = pilots.front_end.system
     if system.snapshot_axis:
         index = int(fullest_snapshots(pilots))
-        one = describe(pilots.flat()[index], flat_estimate(estimate)[index : index + 1], truth_at(system, truth, index))
+        one = describe(pilots.flat()[index], estimate.flat()[index : index + 1], truth_at(system, truth, index))
         return replace(one, facts=[f"snapshot {index} of {len(system.times)}", *one.facts])
     pilots, estimate = pilots.to("cpu"), estimate.to("cpu")
     h = None if truth.h is None else truth.h.cpu()

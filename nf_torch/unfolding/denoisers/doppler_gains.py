@@ -1,12 +1,15 @@
 """Wiener gains on the cells of delay, Doppler shift and beam, under a spectrum that all snapshots share."""
 
-from collections.abc import Sequence
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from nf_torch.fitting.observation import Observation
+from nf_torch.physics.snapshots import doppler_grid
 from nf_torch.tensors import safe_divisor
 from nf_torch.unfolding.learned import Correction
 
@@ -18,6 +21,8 @@ NEIGHBOUR_SHARE = 0.2
 OWN_SHAPE_SNR = 1.0
 # A gain depends on its cell's own noise. This is about that cell's share in the prior.
 OWN_SHARE = 0.5
+# The share of its update that message passing takes.
+DAMPING = 0.7
 
 
 class Tuning(NamedTuple):
@@ -44,16 +49,39 @@ class Tuning(NamedTuple):
     own_cell: Tensor
 
     @classmethod
-    def of(cls, network: Correction | None, snr: Tensor, conditions: Sequence[float]) -> "Tuning":
-        """From `snr` [taps, Doppler cells, rows, beams], and the `conditions` that all taps share."""
+    def of(cls, network: Correction | None, snr: Tensor, conditions: Tensor) -> "Tuning":
+        """From `snr` [taps, Doppler cells, rows, beams], and the `conditions` [taps, 4]."""
         if network is None:
             return cls(*snr.new_zeros(len(cls._fields), 1, 1, 1, 1))
         by_doppler, by_beam = snr.detach().mean((2, 3)), snr.detach().mean(1).flatten(1)
         mean = by_doppler.mean(1) + 1e-3
         ratios = (mean, by_beam.amax(1) / mean, by_doppler.amax(1) / mean)
         features = [(each + 1e-3).log().clamp_max(9) / 3 for each in ratios]
-        outputs = network([*features, *mean.new_tensor([*conditions, snr.shape[2] > 1])])
+        outputs = network([*features, *conditions.T, mean.new_tensor(snr.shape[2] > 1)])
         return cls(*outputs.clamp(-3, 3).T[..., None, None, None])
+
+
+def conditions_of(observation: Observation) -> Tensor:
+    """[trials, 3], each within [-1, 1]: the share of the antennas measured, the snapshots, and whether Φ changes."""
+    shared = [min(2 / observation.sparsity - 1, 1), min(math.log(observation.num_snapshots), 2.5) - 1.5]
+    changing = observation.changing.to(observation.scale)[:, None]
+    return torch.cat([changing.new_tensor(shared).expand(len(changing), -1), changing], 1)
+
+
+def doppler_frame(observation: Observation) -> tuple[Tensor, Tensor]:
+    """The analysis [cells, snapshots] over Doppler shifts and directions at the user, with unit rows; its inverse."""
+    times, ports = observation.times - observation.times[0], observation.ports
+    turns = np.fft.fftfreq(2 * (ports.max() + 1) if ports.any() else 1)
+    phases = doppler_grid(times, 2)[:, None, None] * times + turns[:, None] * ports
+    analysis = np.exp(-2j * np.pi * phases).reshape(-1, len(times))
+    # Snapshots that repeat a time and a port, or nearly so, need cells of their own.
+    if len(analysis) < len(times) or np.linalg.svd(analysis, compute_uv=False)[-1] < 0.1 * len(analysis) ** 0.5:
+        rank = np.argsort(np.lexsort((times, ports)))
+        analysis = np.exp(-2j * np.pi * np.fft.fftfreq(2 * len(times))[:, None] * rank)
+    left, _, right = np.linalg.svd(analysis, full_matrices=False)
+    tight = left @ right
+    norms = np.linalg.norm(tight, axis=1, keepdims=True)
+    return observation.y.new_tensor(tight / norms), observation.y.new_tensor((tight * norms).conj().T)
 
 
 def tuning_network() -> Correction:
@@ -68,8 +96,8 @@ def _blurred(values: Tensor, shifts: tuple[int, ...], dim: int = -1) -> Tensor:
     return values
 
 
-def doppler_gains(snr: Tensor, neighbours: Tensor, trial: Tensor, trials: int, tuning: Tuning) -> tuple[Tensor, Tensor]:
-    """The gain of each cell, and the divergence [taps], from `snr` [taps, Doppler cells, rows, beams].
+def doppler_prior(snr: Tensor, neighbours: Tensor, trial: Tensor, trials: int, tuning: Tuning) -> Tensor:
+    """The prior SNR of each cell, from `snr` [taps, Doppler cells, rows, beams].
 
     A cell's prior is a level, read over all Doppler shifts, times a shape over them, read over nearby beams and taps.
     `neighbours` and `trial` are those of `Taps`.
@@ -97,8 +125,13 @@ def doppler_gains(snr: Tensor, neighbours: Tensor, trial: Tensor, trials: int, t
     shared, shape_snr = over_taps(wide * (level / (1 + level))), OWN_SHAPE_SNR * tuning.shape_snr.exp()
     shape = torch.addcmul(wide, shared, shape_snr / (shared.mean(1, keepdim=True) + 1e-12))
     prior = shape * (level * tuning.prior.exp() / (wide.mean(1, keepdim=True) + shape_snr))
-    prior = prior * (1 + tuning.own_cell.tanh() * (2 * snr / safe_divisor(snr + prior + 1) - 1))
-    rest = 1 / (1 + prior)
-    gain = prior * rest
-    correction = OWN_SHARE * tuning.own_share.exp().flatten() * (gain * snr * rest.square()).mean((1, 2, 3))
-    return gain, gain.mean((1, 2, 3)) + correction
+    return prior * (1 + tuning.own_cell.tanh() * (2 * snr / safe_divisor(snr + prior + 1) - 1))
+
+
+def doppler_gains(snr: Tensor, prior: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor, Tensor]:
+    """The Wiener gain of each cell; and the divergence and the damping, each [taps, 1, 1]."""
+    noise_share = 1 / (1 + prior)
+    gain = prior * noise_share
+    divergence = gain + OWN_SHARE * tuning.own_share.exp() * gain * snr * noise_share.square()
+    damping = (math.log(DAMPING / (1 - DAMPING)) + tuning.damping[..., 0]).sigmoid()
+    return gain, divergence.mean((1, 2, 3))[:, None, None], damping

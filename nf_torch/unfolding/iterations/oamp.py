@@ -18,6 +18,8 @@ class OAMP(nn.Module):
         x = D(q, τ)
         s ← s + 0.9 relaxation ((x - α q) / (1 - α) - s)
 
+    A denoiser may ask for another damping than 0.9.
+
     Args:
         last: No layer follows, so s is not needed.
         learned_step: Without it, the step is 1.
@@ -35,5 +37,7 @@ class OAMP(nn.Module):
         x = denoise(noisy, level)
         if self.relaxation is None:
             return x, extrinsic
-        alpha = denoise.divergence().clamp_max(MOST_DIVERGENCE)
-        return x, extrinsic + DAMPING * self.relaxation * ((x - alpha * noisy) / (1 - alpha) - extrinsic)
+        alpha, damping = denoise.divergence().clamp_max(MOST_DIVERGENCE), denoise.damping()
+        return x, extrinsic + (DAMPING if damping is None else damping) * self.relaxation * (
+            (x - alpha * noisy) / (1 - alpha) - extrinsic
+        )

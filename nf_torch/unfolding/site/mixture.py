@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nf_torch.fitting.series import Series
+from nf_torch.fitting.observation import Observation
 from nf_torch.physics.system import System
 from nf_torch.tensors import safe_divisor, where_true
-from nf_torch.unfolding.problem import SeriesProblem
-from nf_torch.unfolding.site.rows import Batch, Rows
+from nf_torch.unfolding.problem import Problem
+from nf_torch.unfolding.site.rows import Batch, Rows, joint_snapshots
 
 # Components are scored in groups whose matrices hold about this number of values.
 BLOCK = 2**22
@@ -26,7 +26,7 @@ def _identity(size: int, count: tuple[int, ...] = ()) -> Tensor:
 def _axes(covariance: Tensor | None, samples: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues, with a mean of 1, and eigenvectors of `covariance`, or else of `samples` [batch, n, count]."""
     if covariance is not None:
-        values, vectors = torch.linalg.eigh(covariance[None].to(samples))
+        values, vectors = torch.linalg.eigh(covariance.to(samples).view(-1, *covariance.shape[-2:]))
     else:
         values, vectors = torch.linalg.eigh((samples @ samples.mH).detach() / samples.shape[2])
         values = torch.maximum(values - noise[:, None], 0.05 * noise[:, None])
@@ -84,19 +84,22 @@ class Mixture(nn.Module):
         mixture.snapshots.copy_(torch.tensor(np.stack([system.times - system.times[0], system.ports], 1)))
         return mixture
 
-    def rows(self, series: Series) -> Rows:
-        """The pilots of `series` along the eigenvectors of T and F. Other grids than the learned one use their own."""
-        problem = SeriesProblem.over(series, series.flat.y)
-        count = 1 if series.changing else series.num_snapshots
+    def rows(self, observation: Observation) -> Rows:
+        """The pilots of `observation` along the eigenvectors of T and F. Other grids than the learned one use their own."""
+        problem = Problem.of(observation, observation.signal)
+        count = joint_snapshots(observation)
         y, noise = problem.signal.unflatten(0, (-1, count)), problem.noise.flatten()[::count]
 
         def stored(matrix: Tensor, places: list[int] | None) -> Tensor | None:
             return None if places is None else torch.view_as_complex(matrix.float())[places][:, places]
 
-        moments = np.stack([series.times - series.times[0], series.ports], 1)[:count]
+        moments = np.stack([observation.times - observation.times[0], observation.ports], 1)[:count]
         band = _places(problem.system.offsets[:, None], self.offsets) if len(self.offsets) else None
         in_time = _axes(stored(self.time, _places(moments, self.snapshots)), y.flatten(2), noise)
-        in_band = _axes(stored(self.frequency, band), y.transpose(1, 2).flatten(2), noise)
+        frequency = stored(self.frequency, band)
+        if frequency is not None and problem.live_rows is not None:
+            frequency = frequency * (problem.live_rows * problem.live_rows.mT)[::count]
+        in_band = _axes(frequency, y.transpose(1, 2).flatten(2), noise)
         rows = Rows(problem, y, (in_time[0][..., None] * in_band[0][:, None]).flatten(1), in_time[1], in_band[1])
         return Rows(problem, rows.turned(problem.signal), rows.strength, rows.over_time, rows.over_band)
 
@@ -106,7 +109,7 @@ class Mixture(nn.Module):
         return (self.log_weights.softmax(0)[:, None, None] * torch.view_as_complex(self.antennas)).sum(0)
 
     @torch.no_grad()
-    def _posterior(self, series: Series, batch: Batch, covariances: Tensor) -> Tensor:
+    def _posterior(self, observation: Observation, batch: Batch, covariances: Tensor) -> Tensor:
         """[batch, components]: the probability of each."""
         if len(covariances) == 1:
             return batch.signal.new_ones(len(batch.cells), 1)
@@ -115,15 +118,15 @@ class Mixture(nn.Module):
         values = max(covariances[0].numel() * batch.operator.num_trials, batch.cells.numel(), grams)
         fits = [batch.solved(part)[2] for part in covariances.split(max(1, BLOCK // values))]
         fit = torch.cat(fits, 1).nan_to_num(-1e30)
-        if series.changing:
-            fit = series.pooled(fit) * series.num_snapshots
+        if joint_snapshots(observation) == 1:
+            fit = observation.pooled(fit) * observation.num_snapshots
         return (fit + self.log_weights.to(fit)).softmax(1)
 
-    def forward(self, series: Series) -> tuple[Tensor, Tensor]:
-        """The channel [trials × snapshots, subcarriers, antennas], and the position [trials × snapshots, axes]."""
-        rows = self.rows(series)
+    def forward(self, observation: Observation) -> tuple[Tensor, Tensor]:
+        """The channel [batch, subcarriers, antennas], and the position [batch, axes]."""
+        rows = self.rows(observation)
         batch, covariances = Batch.of(rows), torch.view_as_complex(self.antennas.to(rows.strength))
-        weights, components = self._posterior(series, batch, covariances).topk(min(AVERAGED, len(covariances)))
+        weights, components = self._posterior(observation, batch, covariances).topk(min(AVERAGED, len(covariances)))
         weights = weights * (weights > 0.01 * weights[:, :1])
         weights = weights / weights.sum(1, keepdim=True)
         h = rows.cells.new_zeros(*rows.cells.shape[:2], covariances.shape[1])

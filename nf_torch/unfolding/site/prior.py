@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from nf_torch.errors import InputError, check_count
-from nf_torch.fitting.series import Series
+from nf_torch.fitting.observation import Observation
 from nf_torch.unfolding.site.mixture import Mixture
+from nf_torch.unfolding.site.rows import Pair, by_front_end
 from nf_torch.unfolding.site.spectrum import SpectrumNetwork
 
 # The most numbers in the antenna covariances of all components.
@@ -50,10 +51,15 @@ class SitePrior(nn.Module):
         """The argument that rebuilds it."""
         return {**self.mixture.sizes, "beams": [] if self.network is None else list(self.network.log_power.shape)}
 
-    def forward(self, series: Series) -> tuple[Tensor, Tensor | None]:
-        """The channel [trials × snapshots, subcarriers, antennas], and each one's position if those were learned."""
+    def forward(self, observation: Observation) -> Pair:
+        """The channel on the measured subcarriers, and the user's position."""
+        return by_front_end(observation, self._estimate)
+
+    def _estimate(self, observation: Observation) -> Pair:
         share, has_positions = float(self.network_share), self.mixture.positions.shape[1] > 0
-        h, position = self.mixture(series) if share < 1 or has_positions else (series.flat.y.new_zeros(()), None)
+        h, position = observation.y.new_zeros(()), self.mixture.positions.new_zeros(len(observation.signal), 0)
+        if share < 1 or has_positions:
+            h, position = self.mixture(observation)
         if self.network is not None and share > 0:
-            h = (1 - share) * h + share * self.network(series)
-        return h, position if has_positions else None
+            h = (1 - share) * h + share * self.network(observation)
+        return h, position

@@ -1,14 +1,19 @@
 """Pilots as uncorrelated rows, and their Wiener filter for a covariance over the antennas."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.posterior import WienerFilter
 from nf_torch.physics.operators import Operator
-from nf_torch.tensors import RIDGE, Index, power, safe_divisor
-from nf_torch.unfolding.problem import SeriesProblem
+from nf_torch.tensors import RIDGE, Index, power, safe_divisor, where_true
+from nf_torch.unfolding.problem import Problem
+
+Pair = tuple[Tensor, Tensor]
+"""A channel [batch, subcarriers, antennas] and a position [batch, axes], with no axes if none was learned."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,7 @@ class Rows:
         over_time, over_band: The unitary turns, [1 or batch, n, n].
     """
 
-    problem: SeriesProblem
+    problem: Problem
     cells: Tensor
     strength: Tensor
     over_time: Tensor
@@ -65,7 +70,8 @@ class Batch:
     @classmethod
     def of(cls, rows: Rows) -> "Batch":
         noise, total = rows.problem.noise[rows.first], power(rows.cells).mean((1, 2), keepdim=True)
-        signal = torch.maximum(total - noise, total / rows.cells[0].numel() ** 0.5)
+        live = rows.problem.observation.num_values[rows.first, None, None] / rows.problem.signal[0].numel()
+        signal = torch.maximum(total - live * noise, total / rows.cells[0].numel() ** 0.5)
         operator, strength = rows.problem.observation.operator[rows.first], rows.strength.expand(len(total), -1)
         return cls(operator, rows.cells, strength, noise + 10 * RIDGE[total.dtype] * signal, signal)
 
@@ -93,3 +99,21 @@ class Batch:
         """[batch, rows, antennas]: the estimate under one `covariance` over the antennas."""
         solved, cross, _ = self.solved(covariance[None])
         return solved[:, 0] @ cross[:, 0]
+
+
+def joint_snapshots(observation: Observation) -> int:
+    """How many snapshots are turned into rows together: all if Φ stays the same in every trial, else each alone."""
+    return 1 if observation.changing.any() else observation.num_snapshots
+
+
+def by_front_end(observation: Observation, estimate: Callable[[Observation], Pair]) -> Pair:
+    """`estimate`, run apart for the trials whose Φ changes, so that they do not affect the others."""
+    changing = observation.changing
+    if changing.all() or not changing.any():
+        return estimate(observation)
+    parts = [where_true(changing), where_true(~changing)]
+    back = observation.entries(torch.cat(parts).argsort())
+    first, second = (
+        torch.cat(each)[back] for each in zip(*(estimate(observation[each]) for each in parts), strict=True)
+    )
+    return first, second

@@ -7,12 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.posterior import Posterior
-from nf_torch.fitting.series import Series
 from nf_torch.physics.system import System
-from nf_torch.tensors import RIDGE, constant, power, safe_divisor
-from nf_torch.unfolding.problem import SeriesProblem
-from nf_torch.unfolding.site.rows import Rows
+from nf_torch.tensors import RIDGE, constant, power, principal_axes, safe_divisor
+from nf_torch.unfolding.problem import Problem
+from nf_torch.unfolding.site.rows import Rows, joint_snapshots
 
 LAYERS, WIDTH, KERNEL, DILATIONS = 2, 16, 5, (1, 2, 4, 8)
 FEATURES, EMBEDDING = 9, 2
@@ -141,9 +141,9 @@ class SpectrumNetwork(nn.Module):
             log_power = (log_power + step.flatten(2)).clamp(-20, 12)
         return unit * log_power.exp()
 
-    def forward(self, series: Series) -> Tensor:
-        """The channel [trials × snapshots, subcarriers, antennas]."""
-        rows, own = _rows(series, self.log_power.numel())
+    def forward(self, observation: Observation) -> Tensor:
+        """The channel [batch, subcarriers, antennas]."""
+        rows, own = _rows(observation, self.log_power.numel())
         problem, cells = rows.problem, rows.cells
         waves = beam_matrix(problem.system, cells.dtype, cells.device).flatten(0, 1)
         operator, noise = problem.observation.operator[rows.first], problem.noise[rows.first]
@@ -176,16 +176,16 @@ def _features(evidence: Tensor, snr: Tensor, log_power: Tensor, row_snr: Tensor,
     return torch.stack(torch.broadcast_tensors(*logs, (_around(evidence, 1) + 0.1).log() / 2, *others), -1)
 
 
-def _rows(series: Series, beams: int) -> tuple[Rows, int]:
+def _rows(observation: Observation, beams: int) -> tuple[Rows, int]:
     """The rows, and how many get their own spectrum: a few Fourier cells, or else the first principal components."""
-    problem, count = SeriesProblem.over(series, series.flat.y), 1 if series.changing else series.num_snapshots
+    problem, count = Problem.of(observation, observation.signal), joint_snapshots(observation)
     y = problem.signal.unflatten(0, (-1, count))
     own = max(1, min(MOST_ROWS, MOST_WORK // (beams * y.shape[3] ** 2)))
     if y.shape[1] * y.shape[2] <= own:
         turns = [torch.fft.fft(torch.eye(n, dtype=y.dtype, device=y.device), norm="ortho")[None] for n in y.shape[1:3]]
     else:
         samples = (y.flatten(2), y.transpose(1, 2).flatten(2))
-        turns = [torch.linalg.eigh((each @ each.mH).detach()).eigenvectors.flip(2) for each in samples]
+        turns = [principal_axes(each).flip(2) for each in samples]
     rows = Rows(problem, y, problem.noise, *turns)
     cells = rows.turned(problem.signal)
     return Rows(problem, cells, problem.noise, *turns), min(own, cells.shape[1])

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import nf_torch as nf
-from nf_torch.estimators.baselines.gmm import series_of
+from nf_torch.estimators.baselines.gmm import unscreened
 from nf_torch.unfolding.site.mixture import Mixture
 
 LINE = nf.System(num_antennas=16, num_subcarriers=2, distance_range=(1.0, 10.0))
@@ -37,9 +37,9 @@ def test_the_mixture_is_a_dense_wiener_filter(kind, snapshots, subcarriers):
         getattr(mixture, name).copy_(torch.view_as_real(value))
     h = torch.randn(1, snapshots, subcarriers, 8, dtype=torch.complex64)
     pilots = kind(system, 4, in_time=False).observe(h, 3, 1)
-    series = series_of(system, pilots)
-    noise, y = mixture.rows(series).problem.noise[0, 0, 0], series.flat.y.flatten()
-    phi = series.flat.operator[:1].measure(torch.eye(8, dtype=y.dtype)[None])[0].T.contiguous()
+    observation = unscreened(pilots)
+    noise, y = mixture.rows(observation).problem.noise[0, 0, 0], observation.flat.y.flatten()
+    phi = observation.flat.operator[:1].measure(torch.eye(8, dtype=y.dtype)[None])[0].T.contiguous()
     phi = torch.kron(torch.eye(snapshots * subcarriers), phi)
     received, estimates, fits = y.abs().square().mean(), [], []
     signal = max(received - noise, received / len(y) ** 0.5)
@@ -50,7 +50,7 @@ def test_the_mixture_is_a_dense_wiener_filter(kind, snapshots, subcarriers):
         estimates.append(prior @ phi.mH @ torch.linalg.solve(total, y))
         fits.append(-(y.conj() @ torch.linalg.solve(total, y)).real - torch.linalg.slogdet(total).logabsdet)
     expected = torch.stack(fits).softmax(0).to(y) @ torch.stack(estimates)
-    assert nf.nmse_db(mixture(series)[0].view(1, 1, -1), expected.view(1, 1, -1)) < -40
+    assert nf.nmse_db(mixture(observation)[0].view(1, 1, -1), expected.view(1, 1, -1)) < -40
 
 
 def test_it_beats_one_covariance_and_keeps_its_state():

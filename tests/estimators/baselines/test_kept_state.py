@@ -43,11 +43,10 @@ def test_a_null_subcarrier_does_not_rebuild_the_dictionary(builds, system, refin
     assert builds == (["_build", "_measure"] if system.is_line else ["columns"])
 
 
-@pytest.mark.parametrize(("budget_mb", "count"), [(2048, 2), (0.3, 4)])
-def test_each_band_keeps_its_dictionary_within_the_budget(builds, budget_mb, count):
-    pilots, estimator = with_null(simulate()[1], 0), nf.PolarOMP(SMALL, 1, max_dictionary_mb=budget_mb)
+def test_trials_with_different_null_subcarriers_share_one_dictionary(builds):
+    pilots, estimator = with_null(simulate()[1], 0), nf.PolarOMP(SMALL, 1)
     estimator(pilots), estimator(pilots)
-    assert builds.count("_build") == count
+    assert builds.count("_build") == 1
 
 
 @pytest.mark.parametrize("noise_at", ["measurements", "antennas"])

@@ -9,7 +9,7 @@ from helpers import SMALL, clean_arrays, placed, score, simulate
 
 import nf_torch as nf
 from nf_torch.errors import InputWarning
-from nf_torch.estimators.coherent import ambiguity, module
+from nf_torch.estimators.coherent import ambiguity, blend
 
 LINE = nf.System(num_antennas=64, num_subcarriers=8, bandwidth=20e6, distance_range=(1.0, 10.0))
 HALF = nf.RandomSelection(LINE, 32)
@@ -72,14 +72,15 @@ def test_the_command_warns_once_of_an_uncalibrated_array(evaluate, tmp_path):
     assert run.code == 0 and run.err.count("warning:") == 1 and "calibration" in run.err, run.err
 
 
+@pytest.mark.filterwarnings("ignore:The array does not fit")
 def test_a_few_strong_paths_skip_the_check(monkeypatch):
-    checks = results_of(monkeypatch, module, "checked")
+    checks = results_of(monkeypatch, blend, "cross_validated")
     estimate = nf.CoherentDLOMP(LINE)(simulate(LINE, 2, snr_db=30, front_end=HALF)[1])
     assert not checks and estimate.held_out_share.isnan().all() and estimate.position.isfinite().all()
-    clustered = HALF.observe(draw("clustered", 2), 20, 1)
-    nf.CoherentDLOMP(LINE, held_out=False)(clustered)
+    uncalibrated = HALF.observe(draw("uncalibrated", 2), 20, 1)
+    nf.CoherentDLOMP(LINE, held_out=False)(uncalibrated)
     assert not checks
-    nf.CoherentDLOMP(LINE)(clustered)
+    nf.CoherentDLOMP(LINE)(uncalibrated)
     assert len(checks) == 1
 
 

@@ -13,9 +13,10 @@ from nf_torch.estimators.coherent.search import bearings, line
 from nf_torch.estimators.coherent.search.chirps import COARSE_FROM, chirp_bank, coarse_bank
 from nf_torch.estimators.coherent.search.zoom import _tones
 from nf_torch.evaluation.speed import TensorCalls
-from nf_torch.tensors import add_last, phasor, take_last
-from nf_torch.unfolding.denoisers import taps
-from nf_torch.unfolding.denoisers.subspace_gains import COMPONENTS, principal_axes, strongest_components
+from nf_torch.fitting.observation import Observation
+from nf_torch.tensors import add_last, phasor, principal_axes, take_last
+from nf_torch.unfolding.denoisers import taps, toeplitz
+from nf_torch.unfolding.denoisers.subspace_gains import COMPONENTS, strongest_components
 
 LONG = nf.System(num_antennas=2050, num_subcarriers=4, distance_range=(30, 500))
 
@@ -50,9 +51,10 @@ def test_a_long_line_loses_nothing_to_its_coarse_searches(snr_db, monkeypatch):
 @pytest.mark.parametrize("count", [96, 129])
 def test_the_toeplitz_taps_are_those_of_a_plain_solve(count, monkeypatch):
     system, profile = nf.System(num_subcarriers=count), random(2, 2 * count, dtype=torch.float64) ** 12
-    fast = taps.tap_analysis(system, profile)
-    monkeypatch.setattr(taps, "TOEPLITZ_FROM", math.inf)
-    torch.testing.assert_close(fast, taps.tap_analysis(system, profile), atol=1e-6, rtol=1e-6)
+    observation = Observation.of(system, nf.Pilots(random(2, count, 256), nf.FullArray(system)))
+    fast = taps.tap_analysis(observation, profile)
+    monkeypatch.setattr(toeplitz, "TOEPLITZ_FROM", math.inf)
+    torch.testing.assert_close(fast, taps.tap_analysis(observation, profile), atol=1e-6, rtol=1e-6)
 
 
 def test_the_components_of_many_subcarriers_are_the_principal_axes():

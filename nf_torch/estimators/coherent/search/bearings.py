@@ -40,9 +40,10 @@ def _spectra(observation: Observation, fields: Tensor, combining: Combining) -> 
     """The power [trials, segments, angles] of each segment, which may have a delay of its own."""
     pieces = _pieces(observation.system, fields)
     spectra = []
-    for block in pieces.split(max(1, BLOCK // (OVERSAMPLING * pieces[0].numel()))):
-        beams = torch.fft.fft(block, OVERSAMPLING * block.shape[-1]).movedim(1, -1)
-        spectra.append(combining.power(observation, beams))
+    size = max(1, BLOCK // (OVERSAMPLING * pieces[0].numel()))
+    for block in (slice(start, start + size) for start in range(0, len(pieces), size)):
+        beams = torch.fft.fft(pieces[block], OVERSAMPLING * pieces.shape[-1]).movedim(1, -1)
+        spectra.append(combining.power(observation[block], beams))
     return torch.cat(spectra)
 
 

@@ -1,6 +1,5 @@
 """How a search combines the subcarriers: coherently along one delay, or as powers where gains follow no delay."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -40,8 +39,8 @@ class Combining:
         """The gain model of no paths, for `empty` [trials, 0]."""
         raise NotImplementedError
 
-    def threshold(self, observation: Observation) -> float:
-        """The energy, in noise variances, that a new path must explain."""
+    def threshold(self, observation: Observation) -> Tensor:
+        """[trials]: the energy, in noise variances, that a new path must explain."""
         raise NotImplementedError
 
     def delay_cells(self, system: System) -> float:
@@ -87,9 +86,9 @@ class CoherentCombining(Combining):
     def no_gains(self, empty: Tensor) -> GainModel:
         return CoherentGains(empty)
 
-    def threshold(self, observation: Observation) -> float:
+    def threshold(self, observation: Observation) -> Tensor:
         further_labels = observation.system.array.polarisations - 1
-        return math.log(observation.num_values) + THRESHOLD_MARGIN + LABEL_MARGIN * further_labels
+        return observation.num_values.log() + THRESHOLD_MARGIN + LABEL_MARGIN * further_labels
 
     def delay_cells(self, system: System) -> float:
         return delay_cells(system)
@@ -113,7 +112,9 @@ class CoherentCombining(Combining):
     def read_gains(self, observation: Observation, beams: Tensor) -> tuple[GainModel, Tensor]:
         grid = observation.delay_grid(4)
         delay_m = grid.strongest(beams)
-        return CoherentGains(delay_m), power((grid.tone(delay_m).conj() * beams).sum(-1))
+        return CoherentGains(delay_m), power((grid.tone(delay_m).conj() * beams).sum(-1)) * (
+            observation.num_subcarriers / observation.live_subcarriers
+        )[:, None]
 
     def condensed(self, observation: Observation, support: Support) -> Condensed:
         small, shifted, shift = condensed(observation, support)
@@ -131,8 +132,8 @@ class NoncoherentCombining(Combining):
     def no_gains(self, empty: Tensor) -> GainModel:
         return FreeGains()
 
-    def threshold(self, observation: Observation) -> float:
-        return noise_peak(observation.num_subcarriers, FREE_GAIN_SCORE)
+    def threshold(self, observation: Observation) -> Tensor:
+        return noise_peak(observation.live_subcarriers, FREE_GAIN_SCORE)
 
     def delay_cells(self, system: System) -> float:
         return 0

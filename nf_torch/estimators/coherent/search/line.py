@@ -58,7 +58,7 @@ def bank_of(observation: Observation, phase_step: float = math.pi) -> ChirpBank:
 def column_weights(observation: Observation, spectrum: Spectrum) -> Tensor:
     """1 / ‖Φ w‖², [1 or trials, chirps, angles], for the columns w of `spectrum`. A selection sees all alike."""
     return inverse_energy(
-        observation.operator.column_energy(observation.y, spectrum, lambda p: p.sum(1)[:, None, None])
+        observation.operator.column_energy(observation.signal, spectrum, lambda p: p.sum(1)[:, None, None])
     )
 
 
@@ -89,18 +89,18 @@ class LineSearch(Search):
     def sees_direction(self, observation: Observation, noise: Tensor) -> Tensor:
         system, operator = observation.system, observation.operator
         norms = operator.column_energy(
-            observation.y,
+            observation.signal,
             partial(segment_spectrum, system),
             lambda powers: segments(system, powers).sum(-1, keepdim=True),
         )
         count, seen = norms.shape[1], where_true(norms.amax((0, 2)) > 0)
-        spectrum, norms = segment_spectrum(system, operator.back_project(observation.y), seen), norms[:, seen]
+        spectrum, norms = segment_spectrum(system, operator.back_project(observation.signal), seen), norms[:, seen]
         peaks = (spectrum * inverse_energy(norms)).amax(-1)
         shares = norms.mean(-1) / norms.mean(-1).sum(-1, keepdim=True)
         # The largest of a segment's n cells lies about √(2 ln n) - 0.5 deviations out, give or take 0.45.
         cells = noise.new_tensor(2 * system.num_antennas / count)
         score = (2 * cells.log()).sqrt() - 0.5 + 0.45 * DIRECTION_SCORE * shares.square().sum(-1).sqrt()
-        return (peaks * shares).sum(-1) > noise * noise_peak(observation.num_subcarriers, score)
+        return (peaks * shares).sum(-1) > noise * noise_peak(observation.live_subcarriers, score)
 
     def _strength(self, observation: Observation, fields: Tensor) -> Tensor:
         spectra = segment_spectrum(self.system, fields.flatten(0, 1)[:, None]).unflatten(0, fields.shape[:2])

@@ -72,7 +72,9 @@ def _finalists(observation: Observation, fit: Fit, paths: Tensor, refit: Refit, 
     count, device = len(paths), paths.device
     trials = torch.arange(count, device=device)[:, None]
     y = fit.residual + observation.band.synthesize(fit.gain[trials, paths], fit.atoms[trials, :, paths].movedim(2, 1))
-    small, support, restored = combining.condensed(replace(observation, y=y), fit.support.only(paths))
+    small, support, restored = combining.condensed(
+        observation.with_signal(observation.masked(y)), fit.support.only(paths)
+    )
     screened = refit(small[repeated(count, len(STARTS), device)], _starts(small, support), SCREENING_STEPS)
     best, each = best_of(screened, count, FINALISTS).support, repeated(count, FINALISTS, device)
     slots = (torch.arange(len(each), device=device)[:, None], paths[each])

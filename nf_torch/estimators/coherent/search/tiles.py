@@ -39,11 +39,11 @@ class TileSearch(Search):
     def __init__(self, observation: Observation, combining: Combining) -> None:
         self.system, self.combining, array = observation.system, combining, observation.system.array
         antennas, seen = observation.operator.antennas, None
-        if observation.operator.is_shared and observation.has_wide_gap().all():
+        if observation.same_antennas and observation.has_wide_gap().all():
             seen = tuple(antennas[0].tolist())
         self.tiling = tiling = tiling_of(self.system, seen, observation.scale.dtype, observation.y.device)
         self.weights = inverse_energy(
-            observation.operator.column_energy(observation.y, tiling.spectra, tiling.per_tile)
+            observation.operator.column_energy(observation.signal, tiling.spectra, tiling.per_tile)
         )
         aliases = math.prod(math.ceil(2 * step / array.wavelength - 0.01) for step in tiling.lattice.steps)
         # A third dimension may be too shallow for the tiles to tell front from back.
@@ -89,8 +89,8 @@ class TileSearch(Search):
         return where_true(changed), support[where_true(changed)]
 
     def sees_direction(self, observation: Observation, noise: Tensor) -> Tensor:
-        score = self._coarse(observation, observation.operator.back_project(observation.y)).flatten(1)
-        terms = observation.num_subcarriers * self.tiling.boxes[0]
+        score = self._coarse(observation, observation.operator.back_project(observation.signal)).flatten(1)
+        terms = observation.live_subcarriers * self.tiling.boxes[0]
         return score.amax(1) > noise * noise_peak(terms, math.sqrt(2 * math.log(score.shape[1])) + DIRECTION_MARGIN)
 
     def _coarse(self, observation: Observation, field: Tensor) -> Tensor:
@@ -150,7 +150,7 @@ class TileSearch(Search):
         Such a pair has a valley of nearly equal fits, which the lobes cut into local minima. One module has no lobes.
         """
         support, lattice, band = fit.support, self.tiling.lattice, observation.band
-        if not isinstance(support.gains, CoherentGains) or support.num_paths * lattice.count > MOST_PIECES:
+        if not isinstance(support.gains, CoherentGains) or support.slots * lattice.count > MOST_PIECES:
             return observation.trials[:0], fit
         module = self.tiling.module
         masks = (module == torch.arange(lattice.count, device=module.device)[:, None]).to(fit.cost)
@@ -159,7 +159,7 @@ class TileSearch(Search):
         trials = where_true((overlap * support.gains.similarity(band)[:, -1, :-1]).amax(1) > CLOSE)
         if len(trials) == 0:
             return trials, fit
-        observation, paths = observation[trials], support.num_paths
+        observation, paths = observation[trials], support.slots
         pieces = support[trials].map(lambda values: values.repeat_interleave(lattice.count, 1))
         assert isinstance(pieces.gains, CoherentGains)
         gains = replace(pieces.gains.with_profiles(len(module)), profile=masks.repeat(len(trials), paths, 1))
@@ -179,13 +179,13 @@ class TileSearch(Search):
 
     def _other_lobes(self, observation: Observation, fit: Fit) -> tuple[Tensor, Support]:
         """The trials in which some path has a better lobe, and two supports for each: all of them moved, and one."""
-        count, paths = len(observation), fit.support.num_paths
+        count, paths = len(observation), fit.support.slots
         each = repeated(count, paths, fit.cost.device)
         part, alone = observation[each], fit.support.map(lambda values: values.flatten(0, 1)[:, None])
         own = observation.band.synthesize(
             fit.gain.flatten(0, 1)[:, None], fit.atoms.transpose(1, 2).flatten(0, 1)[:, :, None]
         )
-        residual = fit.residual[each] + own
+        residual = fit.residual[each] + part.masked(own)
         places, gain = self._around(part, residual, alone, 1)
         gain = gain.view(count, paths) / fit.given_or_residual_level(observation)[:, None]
         trials = where_true(gain.amax(1) > 0.1)
