@@ -63,15 +63,21 @@ def with_doppler(observation: Observation, fit: Fit, level: Tensor) -> tuple[Fit
     amplitude = observation.split(gains.amplitudes(flat.band, fit.gain)[:, 0]).mT.to(torch.complex128)
     times = torch.tensor(observation.times - observation.times.mean(), device=level.device)
     ports = torch.tensor(observation.ports[:, None] == np.unique(observation.ports)).to(amplitude)
-    shift = _strongest_shift(amplitude, times, ports, grid)
+    # A Φ that changes sees a path better on some snapshots than on others, so each counts by its precision.
+    precision = observation.split(energy(fit.central_atoms) * (flat.live_subcarriers / level)[:, None]).mT.detach()
+    variance = 1 / safe_divisor(precision.mean(2))
+    weight = precision * variance[..., None]
+    shift = _strongest_shift(weight * amplitude, times, ports, grid)
     tone = phasor(2 * torch.pi * shift[..., None] * times)
-    steady = ((amplitude * tone.conj()) @ (ports / ports.sum(0)) @ ports.T) * tone
+    steady = ((weight * amplitude * tone.conj()) @ ports / safe_divisor(weight.double() @ ports.real)) @ ports.T * tone
 
-    variance = (level / flat.live_subcarriers)[:, None] / safe_divisor(energy(fit.central_atoms))
-    variance, free = observation.split(variance).mean(1).detach(), max(count - ports.shape[1] - 0.5, 0.5)
     # James and Stein's shrinkage, two standard deviations beyond the noise of the `free` complex numbers that are left.
-    kept = (1 - variance * (free + 2 * free**0.5) / safe_divisor(energy(amplitude - steady))).clamp_min(0)
-    smooth = (steady + kept[..., None] * (amplitude - steady)).mT.flatten(0, 1).to(fit.gain)
+    free, scatter = max(count - ports.shape[1] - 0.5, 0.5), (weight * power(amplitude - steady)).sum(2)
+    kept = (1 - variance * (free + 2 * free**0.5) / safe_divisor(scatter)).clamp_min(0)
+    own = kept[..., None] * weight
+    smooth = (
+        (steady + own / safe_divisor(own + 1 - kept[..., None]) * (amplitude - steady)).mT.flatten(0, 1).to(fit.gain)
+    )
     gain = smooth[..., None] * gains.signature(flat.band)
     residual = flat.masked(flat.band.subtract(flat.signal, gain, fit.atoms))
 

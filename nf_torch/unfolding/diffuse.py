@@ -110,6 +110,9 @@ class DiffuseStage(Unrolled):
                 unpredicted = taps.total(taps.unexplained_variance(taps.residual(extrinsic)))
         if denoise is not None and observation.num_subcarriers * observation.num_snapshots > 1:
             change, refined_error = self._refined(problem, h, taps.over_subcarriers(extrinsic))
+            # Message passing can diverge on a few antennas. It has if the pilots show more error than there was before.
+            holds = problem.total(problem.unexplained_variance(problem.residual(h + change))) <= 2 * tap_error
+            change, refined_error = scaled(change, holds), refined_error.where(holds, tap_error)
         if observation.num_snapshots > 1:
             share, error = self._joint_share_and_error(problem, h, change, refined_error)
             return Solved(h + scaled(change, share), error)

@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from nf_torch.estimators.coherent.assessment import FoundPaths
@@ -32,9 +33,8 @@ ODDS_PATHS, ODDS_DIFFUSE, ODDS_FLOOR = 0.7, 2.0, 3.0
 MARGINAL_SNR, CLEAR_SNR = 30.0, 100.0
 # A fold lacks a quarter of the measurements, so a good estimate has only about this share of the fold's error.
 FOLD_PESSIMISM = 0.6
-# The beams' contrast is clear from 2 + (CLEAR_CONTRAST + FEW_VALUES_MARGIN / √values) / √P on. Fewer values have a
-# heavier tail.
-CLEAR_CONTRAST, FEW_VALUES_MARGIN = 9.0, 30.0
+# The beams are pooled into about this many sectors, whose contrast is clear from this many standard deviations on.
+SECTORS, CLEAR_CONTRAST = 16, 7.0
 
 Refit = Callable[[Observation], tuple[Tensor, Tensor]]
 """Estimates other pilots as the first candidate was made. It gives the channel of the paths alone, and the whole."""
@@ -44,20 +44,21 @@ Refit = Callable[[Observation], tuple[Tensor, Tensor]]
 def needs_validation(observation: Observation, site: SitePrior | None) -> Tensor:
     """[trials]: whether only held-out pilots can tell the best candidate.
 
-    That is so for candidate 3, which has no error estimate of its own, and if the pilots do not show that the array fits
-    its model. They show it by gathering in a few beams. For the beams' powers p in each delay tap, the contrast
-    Σ mean p² / Σ (mean p)² is 2 on antennas with random phases, with a standard deviation of up to 2 / √P.
+    That is so for candidate 3, which has no error estimate of its own, and if the pilots do not show that the array
+    fits its model. They show it if each delay tap gathers in a few sectors of beams. For the mean power p of each of R
+    sectors of n beams, the contrast n Σ var p / Σ (mean p)² over the taps is 1 ± √(2 / R) on antennas with random phases.
     """
     y, beams = observation.signal, observation.system.array.beams(1)
     if site is not None or isotropic_covariance(observation.system, y.dtype, y.device) is not None:
         return torch.ones_like(observation.scale, dtype=torch.bool)
     taps = observation.operator.pseudo_inverse(observation.delay_grid(1).transform(y.mT).mT)
     cells = power(beams.analyse(taps)).unflatten(2, (-1, beams.copies)).mean(3).flatten(2)
-    fourth, second = (observation.split(each).sum((1, 2)) for each in (cells.square().mean(2), cells.mean(2).square()))
-    values = observation.split(observation.num_values).sum(1)
-    return (
-        fourth / safe_divisor(second) - 2
-    ) * observation.num_measurements**0.5 < CLEAR_CONTRAST + FEW_VALUES_MARGIN / values.sqrt()
+    width = min(max(cells.shape[2] // SECTORS, 2), cells.shape[2])
+    sectors = F.avg_pool1d(cells, width)
+    variance, level = (
+        observation.split(each).sum((1, 2)) for each in (sectors.var(2, correction=0), sectors.mean(2).square())
+    )
+    return width * variance / safe_divisor(level) < 1 + CLEAR_CONTRAST * (2 / sectors.shape[2]) ** 0.5
 
 
 def path_free_channels(

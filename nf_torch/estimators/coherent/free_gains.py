@@ -8,7 +8,7 @@ from torch import Tensor
 from nf_torch.estimators.coherent.search.base import Search
 from nf_torch.fitting.fit import Fit, coherence
 from nf_torch.fitting.observation import Observation
-from nf_torch.fitting.residuals import tapered_taps
+from nf_torch.fitting.residuals import noise_behind, tapered_taps
 from nf_torch.fitting.statistics import normal_score
 from nf_torch.tensors import energy, inverse_energy, power, safe_divisor, where_true
 
@@ -35,12 +35,24 @@ def _is_spread(observation: Observation, fit: Fit, noise: Tensor) -> Tensor:
     return (strong & (excess / safe_divisor(taps.sum(1)) > SPREAD_SHARE)).any(1)
 
 
+def _fills_delays(observation: Observation) -> Tensor:
+    """[trials]: the same as `_is_spread` for the pilots as a whole. It is true if the noise leaves that open."""
+    taps = energy(tapered_taps(observation, observation.signal, 1)).sort(1).values
+    count = observation.live_measurements
+    noise = (count * noise_behind(observation, observation.signal))[:, None]
+    # The weaker half of the delays are those whose noise happens to be low, by up to two standard deviations.
+    weaker = taps[:, : taps.shape[1] // 2] - noise * (1 - 2 * count.rsqrt()[:, None])
+    return weaker.sum(1) > SPREAD_SHARE * (taps - noise).sum(1)
+
+
 @torch.no_grad()
 def looks_incoherent(observation: Observation, fit: Fit, search: Search) -> Tensor:
     """[trials]: whether free gains might serve better than the coherent `fit`."""
     noise = fit.detection_level(observation)
     suspect, subcarriers = torch.zeros_like(noise, dtype=torch.bool), observation.live_subcarriers
     if len(trials := where_true(fit.support.counts == 0)):
+        trials = trials[_fills_delays(observation[trials])]
+    if len(trials):
         suspect[trials] = search.sees_direction(observation[trials], noise[trials])
     if fit.support.slots == 0:
         return suspect
