@@ -222,7 +222,7 @@ def inverse_energy(energies: Tensor) -> Tensor:
 def solve_gram(gram: Tensor, right: Tensor, ridge: Tensor | None = None) -> Tensor:
     """Solve `gram` [trials, groups, n, n] for `right` [trials, groups, n, columns].
 
-    `ridge` [trials] is relative to the mean of the diagonal. An unknown with a zero there, such as the gain of an unused
+    `ridge` [trials] is relative to the mean of the diagonal. An unknown with a zero there, as the gain of an unused
     slot, is left out of that mean and comes out as zero. `torch.linalg.lstsq` is not repeatable in batches.
     """
     diagonal = gram.diagonal(dim1=-2, dim2=-1).real
@@ -358,10 +358,10 @@ class Memo(Generic[R]):
 
 
 def principal_axes(columns: Tensor, weights: Tensor | float = 1.0) -> Tensor:
-    """The eigenvectors [..., rows, rows] of Σ weights x xᴴ over the `columns` x, the weakest first. They are constants."""
+    """The eigenvectors [..., rows, rows] of Σ weights x xᴴ over the `columns` x, weakest first; no gradient."""
     columns = columns.detach()
     matrix = (columns * weights) @ columns.mH
-    # LAPACK may fail to converge on many eigenvalues that are zero but for rounding. A trace of the identity prevents it.
+    # LAPACK may fail to converge on many eigenvalues that are zero but for rounding. A tiny ridge prevents it.
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
     diagonal += torch.finfo(matrix.dtype).eps * diagonal.real.amax(-1, keepdim=True)
     return torch.linalg.eigh(matrix).eigenvectors

@@ -24,6 +24,10 @@ def simulate(system=SMALL, paths=1, trials=8, snr_db=20, seed=1, front_end=None,
     return channels, front_end.observe(channels.h, snr_db, seed)
 
 
+def normal(*shape, seed=0):
+    return torch.randn(*shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(seed))
+
+
 def placed(system, cos_angle, distance, dtype=torch.complex128):
     """Channels of one path each, at these places."""
     cos_angle, distance = (torch.tensor(values, dtype=dtype.to_real()) for values in (cos_angle, distance))

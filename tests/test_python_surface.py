@@ -12,7 +12,13 @@ import nf_torch as nf
 CHANNELS, PILOTS = simulate(trials=3)
 
 
-def test_a_model_that_holds_an_estimator_compiles():
+def test_a_compiled_model_traces_its_own_code_and_not_the_estimator():
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append([str(node.target) for node in graph.graph.nodes if node.op.startswith("call")])
+        return graph
+
     class Model(torch.nn.Module):
         def __init__(self):
             super().__init__()
@@ -22,9 +28,10 @@ def test_a_model_that_holds_an_estimator_compiles():
             return self.estimator(PILOTS.front_end.observe(h * self.gain, 20)).h.abs().square().mean()
 
     model = Model()
-    losses = [each(CHANNELS.h) for each in (model, torch.compile(model, backend="eager"))]
+    losses = [each(CHANNELS.h) for each in (model, torch.compile(model, backend=backend))]
     torch.testing.assert_close(*losses)
     torch.testing.assert_close(*(torch.autograd.grad(loss, model.gain) for loss in losses))
+    assert graphs[0] == ["<built-in function mul>"] and sum(map(len, graphs)) < 30
 
 
 @pytest.mark.parametrize(

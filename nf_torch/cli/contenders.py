@@ -123,7 +123,7 @@ def _contender(section: Config, config: Config, source: Source) -> Contender:
 
 
 def _diffuse_stage(config: Config, main: nn.Module, source: Source) -> CoherentDLOMP | None:
-    """Whose stage `add_diffuse` asks for. Learned gains are the main estimator's if it has any, else the shipped ones."""
+    """Whose stage `add_diffuse` asks for. Learned gains are the main estimator's, or else the shipped ones."""
     if config["add_diffuse"] is None:
         return None
     if check_choice("add_diffuse", config["add_diffuse"], ("classical", "learned")) == "classical":

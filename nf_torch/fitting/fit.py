@@ -85,7 +85,7 @@ class Fit(Batch):
         return gains * energy(self.central_atoms)
 
     def weakest(self, rank: int = 1) -> Tensor:
-        """[trials]: the `path_energy` of the weakest path, or of the one with this `rank`. Infinite if there is none."""
+        """[trials]: the `path_energy` of the weakest path, or of the one with this `rank`. Infinite without one."""
         energies = self.path_energy.detach().masked_fill(~self.support.used, torch.inf)
         return F.pad(energies, (0, rank), value=torch.inf).kthvalue(rank).values
 

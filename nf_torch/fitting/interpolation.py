@@ -26,7 +26,7 @@ CHUNK = 2**21
 
 
 def _delays(window: Tensor, span: Tensor, count: int) -> Tensor:
-    """[trials, count] delays over the `window` [trials, 2], or over as much of it as they can resolve on this `span`."""
+    """[trials, count] delays over the `window` [trials, 2], or over as much of it as they resolve on this `span`."""
     first, last = window[:, :1], window[:, 1:]
     share = (count / (1.5 * safe_divisor(span * (last - first)))).clamp_max(1)
     nearest = torch.zeros_like(first).clamp(first, last)
@@ -87,7 +87,7 @@ def measured_subcarriers(observation: Observation) -> Tensor | None:
 
 
 def on_all_subcarriers(observation: Observation, values: Tensor) -> tuple[Tensor, Tensor]:
-    """`values` [batch, subcarriers, n] interpolated beyond the `measured_subcarriers`, and that error's energy [batch]."""
+    """`values` [batch, subcarriers, n] interpolated beyond the `measured_subcarriers`; the error's energy [batch]."""
     if (measured := measured_subcarriers(observation)) is None or values.shape[2] == 0:
         return values, values.real.new_zeros(len(values))
     assert observation.window is not None

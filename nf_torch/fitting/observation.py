@@ -348,7 +348,7 @@ class Observation:
 
     @cached_property
     def energy_factor(self) -> Tensor:
-        """[batch]: from an energy in the pilots to that in the channel. It is N / tr ΦᴴΦ if no subcarrier is missing."""
+        """[batch]: from an energy in the pilots to that in the channel. It is N / tr ΦᴴΦ on a complete band."""
         seen = safe_divisor(self.operator.antenna_power(self.y).detach().sum(1)) * self.live_subcarriers
         return self.system.num_antennas * self.num_subcarriers / seen
 

@@ -19,7 +19,7 @@ ALARM_SCORE = 5.2
 # The energy of a faint path, in noise variances: about ten times the detection threshold.
 FAINT_PATH = 200.0
 # What the alarm is lowered by in a channel that is rich in paths.
-RICH_RELIEF = 2.2
+RICH_RELIEF = 2.4
 # The noise is read at this quantile of the pooled cells, where a channel has no power.
 NOISE_QUANTILE = 0.2
 # The fewest subcarriers on which a channel can be told from noise by the delays that it leaves empty.
@@ -60,7 +60,7 @@ def independent_cells(observation: Observation, length: int) -> float:
 
 
 def tap_scores(observation: Observation, runs: Tensor) -> Tensor:
-    """[trials, taps]: the `normal_score` of each tap's strongest pool, from `runs` that are means over the snapshots."""
+    """[trials, taps]: the `normal_score` of each tap's strongest pool, from `runs` averaged over the snapshots."""
     short, long = POOLS
     wide = F.avg_pool1d(runs, min(2 * long // short - 1, runs.shape[2]), 2)
     pools = ((runs.amax(2), short), (wide.amax(2), long), (runs.mean(2), observation.system.num_antennas))
@@ -82,7 +82,7 @@ def structure_score(observation: Observation, residual: Tensor) -> Tensor:
     level = safe_divisor(energy(residual, 2) / observation.live_measurements)
     runs = observation.split(runs / level[:, None, None]).mean(1)
     scores = [tap_scores(observation, runs).amax(1)]
-    # A weak component may show only when neighbouring taps are pooled too. Few cells are left then, so each counts more.
+    # A weak component may show only when neighbouring taps are pooled too. Few cells remain, so each counts more.
     taps, terms = runs.shape[1], observation.num_snapshots * independent_cells(observation, 2 * POOLS[0])
     independent_share = (observation.split(observation.live_subcarriers).mean(1) / taps).clamp_max(1)
     for count in {min(4, taps), taps}:

@@ -47,7 +47,7 @@ def _is_constant(y: Tensor, axis: int) -> Tensor:
 
 
 def filled(system: System, y: Tensor, wanted: Tensor) -> Tensor:
-    """`y` [trials, subcarriers, measurements] with its `wanted` values interpolated from the finite, non-zero others."""
+    """`y` [trials, subcarriers, measurements] with its `wanted` values interpolated from finite, non-zero ones."""
     wanted = wanted.expand_as(y)
     if system.num_subcarriers == 1 or len(trials := where_true(wanted.any(2).any(1))) == 0:
         return y.masked_fill(wanted, 0)

@@ -100,6 +100,22 @@ def find_faults(pilots: Pilots, named: Faults) -> Faults:
 
 
 @torch.no_grad()
+def without_fades(faults: Faults, y: Tensor, series: Tensor) -> Faults:
+    """`faults` without the measurements that are weak in at most half of their snapshots: a fade passes.
+
+    Entries of `y` with the same number in `series` [entries] are snapshots of the same measurements.
+    """
+    if not faults.measurements.any():
+        return faults
+    energies = energy(y.mT)
+    weak = faults.measurements & (energies > 0) & (energies < energies.nanmedian(1, keepdim=True).values)
+    votes = energies.new_zeros(int(series.max()) + 1, y.shape[2]).index_add(
+        0, series, faults.measurements.to(energies) - 0.5
+    )
+    return replace(faults, measurements=faults.measurements & ~(weak & (votes[series] <= 0)))
+
+
+@torch.no_grad()
 def is_empty(pilots: Pilots) -> Tensor:
     """[trials] that hold only zeros, NaN or one filler."""
     empty = torch.zeros(len(pilots), dtype=torch.bool, device=pilots.y.device)

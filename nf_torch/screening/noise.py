@@ -41,7 +41,7 @@ WHITE_RESIDUAL, CHANNEL_SNR = 0.6, 1.5
 
 @dataclass(frozen=True)
 class _Weighting:
-    """The noise of some `trials`: its `variances` [trials, P] along the measurements, or along `vectors` [trials, P, P]."""
+    """The noise of some `trials`: `variances` [trials, P] along the measurements or `vectors` [trials, P, P]."""
 
     trials: Tensor
     variances: Tensor
@@ -50,7 +50,7 @@ class _Weighting:
 
 @dataclass(frozen=True)
 class LearnedNoise:
-    """The `colour` of each trial's noise, and [trials] if it is `unequal` among the measurements or entered `ahead` of Φ."""
+    """The noise's `colour`, and [trials] whether it is `unequal` among the measurements or entered `ahead` of Φ."""
 
     colour: Colour
     unequal: Tensor

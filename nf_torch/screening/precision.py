@@ -112,7 +112,7 @@ class Precision:
             yield trials[kinds == kind], np.flatnonzero(pattern)
 
     def whitened(self, trials: Tensor, snapshots: np.ndarray) -> tuple[Pilots, Tensor | None, Tensor]:
-        """These trials' `snapshots` under white noise, the mask of their values, and [trials] if a colour was learned."""
+        """These trials' `snapshots` under white noise, their values' mask, and [trials] if a colour was learned."""
         entries = (self.snapshots * trials[:, None] + trials.new_tensor(snapshots)).flatten()
         pilots = self.pilots if is_everything(entries, len(self.pilots)) else self.pilots[entries]
         y, front_end, variance, colour = pilots.y, pilots.front_end, pilots.noise_variance, pilots.colour

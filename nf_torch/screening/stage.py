@@ -15,7 +15,7 @@ from nf_torch.physics.operators import Selection
 from nf_torch.physics.pilots import Pilots, unmeasured
 from nf_torch.physics.system import System
 from nf_torch.screening.cells import filled, scattered_cells
-from nf_torch.screening.faults import Faults, find_faults, suspects
+from nf_torch.screening.faults import Faults, find_faults, suspects, without_fades
 from nf_torch.screening.interference import interfered_subcarriers
 from nf_torch.screening.precision import Precision, measured_values
 from nf_torch.screening.symbols import per_user
@@ -129,15 +129,17 @@ class Screening:
 
     def _precision(self, pilots: Pilots, allows_nan: bool) -> Precision:
         flat, snapshots = pilots.flat(), len(pilots.front_end.system.times)
+        # The entries with one number are the same receivers at different times.
+        series = torch.arange(len(flat), device=flat.y.device) // (1 if pilots.front_end.per_snapshot else snapshots)
         if snapshots == 1 or len(sent := where_true(~unmeasured(flat.y))) in (0, len(flat)):
-            faults, scattered, y = self._faults(flat, allows_nan or (snapshots > 1 and len(sent) == 0))
+            faults, scattered, y = self._faults(flat, allows_nan or (snapshots > 1 and len(sent) == 0), series)
         else:  # A snapshot without pilots is no fault: it asks for a prediction.
             faults, scattered, y = (
                 self._named(flat),
                 torch.zeros_like(flat.y, dtype=torch.bool),
                 torch.zeros_like(flat.y),
             )
-            found, cells, y[sent] = self._faults(flat[sent], allows_nan)
+            found, cells, y[sent] = self._faults(flat[sent], allows_nan, series[sent])
             faults = faults.put(sent, found)
             scattered[sent] = False if cells is None else cells
         front_end = flat.front_end
@@ -146,8 +148,10 @@ class Screening:
         measured = measured_values(y, faults, scattered, flat.noise_variance)
         return Precision.of(flat.with_y(y, front_end), measured, faults, scattered, pilots.front_end, self.weigh)
 
-    def _faults(self, pilots: Pilots, allows_nan: bool) -> tuple[Faults, Tensor | None, Tensor]:
-        """The faults; the scattered cells that are missing, if any; and `y` with those interpolated and faults zeroed."""
+    def _faults(
+        self, pilots: Pilots, allows_nan: bool, series: Tensor | None = None
+    ) -> tuple[Faults, Tensor | None, Tensor]:
+        """The faults; any scattered cells that are missing; and `y` with those interpolated and faults zeroed."""
         y, faults, scattered = pilots.y, self._named(pilots), None
         is_finite = bool(y.sum().isfinite())
         if not (self.detect or allows_nan or is_finite or (y.isfinite() | faults.cells).all()):
@@ -158,6 +162,7 @@ class Screening:
             y = filled(pilots.front_end.system, y, scattered)
         if self.detect and len(trials := suspects(y)):
             faults = faults.put(trials, find_faults(pilots.with_y(y)[trials], faults[trials]))
+            faults = faults if series is None else without_fades(faults, y, series)
         if not is_finite or faults.any():
             y = y.masked_fill(faults.cells | ~y.isfinite(), 0)
         if self.detect and (interfered := interfered_subcarriers(y.detach(), pilots.front_end.system)).any():

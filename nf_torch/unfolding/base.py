@@ -75,7 +75,7 @@ class Estimator(nn.Module):
         check_same_band_and_array(pilots.front_end.system, self.system)
 
     def estimate(self, observation: Observation) -> Estimate:
-        """The estimate in the observation's scale, with h as [trials, all snapshots of its grid, subcarriers, antennas]."""
+        """The estimate in the observation's scale, with h as [trials, the grid's snapshots, subcarriers, antennas]."""
         return from_single_snapshots(observation, self.estimate_snapshot(observation.flat))
 
     def estimate_snapshot(self, observation: Observation) -> Estimate:

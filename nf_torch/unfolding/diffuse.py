@@ -1,4 +1,4 @@
-"""The stage that estimates the diffuse component which a first estimate left in the pilots, as in RiMAX (Richter, 2005)."""
+"""Estimates the diffuse component that a first estimate left in the pilots, as in RiMAX (Richter, 2005)."""
 
 from dataclasses import replace
 

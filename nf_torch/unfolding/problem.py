@@ -155,7 +155,7 @@ class Problem:
         return self.weighted(residual, variance) * (antennas / trace), level, variance
 
     def without_guesses(self, x: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
-        """A diffuse channel `x` and its `error` energy. Where Φ is blind, the posterior mean is zero, and all is error."""
+        """A diffuse channel `x` and its `error` energy. Where Φ is blind, the mean is zero and all is error."""
         if not self.blindness.any():
             return x, error
         seen = x - unseen_part(self.observation.operator, x)

@@ -54,7 +54,7 @@ def unroll(
 
 @dataclass(frozen=True)
 class Solved(Batch):
-    """A channel `h` [batch, subcarriers, antennas], and the energy [batch] of its expected `error` over the whole band."""
+    """A channel `h` [batch, subcarriers, antennas], and the energy [batch] of its expected `error` on the band."""
 
     h: Tensor
     error: Tensor
@@ -153,7 +153,7 @@ class Unrolled(Estimator):
         return Estimate(on_whole_grid(observation, solved.h))
 
     def rest(self, observation: Observation, signal: Tensor) -> Solved:
-        """The diffuse channel in `signal`, which is the pilots or a residual of them, [batch, subcarriers, measurements].
+        """The diffuse channel in `signal` [batch, subcarriers, measurements], the pilots or a residual of them.
 
         It leaves nothing but noise in the signal, and is not completed where Φ is blind.
         """

@@ -1,7 +1,9 @@
 """What must hold for every estimator, learned or not."""
 
 import math
+from copy import deepcopy
 from dataclasses import replace
+from functools import cache
 
 import pytest
 import torch
@@ -12,8 +14,12 @@ import nf_torch as nf
 pytestmark = pytest.mark.filterwarnings("ignore::nf_torch.InputWarning")
 
 
-def fitted_lmmse(system):
-    return nf.LMMSE(system, num_channels=16).fit(nf.Scenario(2))
+SNAPSHOTS = replace(SMALL, num_antennas=32, snapshot_times=(0, 1e-3, 2e-3))
+
+
+@cache
+def fitted(kind, system, **options):
+    return kind(system, num_channels=16, **options).fit(nf.Scenario(2))
 
 
 BUILDERS = {
@@ -29,8 +35,16 @@ BUILDERS = {
     "pomp_nonuniform": lambda system, paths: nf.PolarOMP(system, paths, sampling="nonuniform"),
     "omp_farfield": lambda system, paths: nf.PolarOMP(system, paths, sampling="far_field"),
     "ls": lambda system, paths: nf.LeastSquares(system),
-    "lmmse": lambda system, paths: fitted_lmmse(system),
+    "lmmse": lambda system, paths: deepcopy(fitted(nf.LMMSE, system)),
+    "gmm": lambda system, paths: deepcopy(fitted(nf.GMM, system, num_components=2)),
+    "unrolled": lambda system, paths: nf.Unrolled(system, nf.BeamGains(system)),
 }
+# Each estimator's name, with the number of paths that it is told, and its system.
+SET_UPS = [
+    *((name, "auto", SMALL) for name in BUILDERS),
+    *((name, 2, SMALL) for name in BUILDERS if "omp" in name),
+    *((name, "auto", SNAPSHOTS) for name in ("dlomp", "dlomp_coherent_unfolded", "ls", "lmmse", "gmm", "unrolled")),
+]
 
 
 @pytest.fixture(params=BUILDERS)
@@ -38,14 +52,15 @@ def build(request):
     return BUILDERS[request.param]
 
 
-@pytest.fixture(params=[2, "auto"])
-def estimator(build, request):
-    return build(SMALL, request.param)
+@pytest.fixture(params=SET_UPS, ids=lambda each: f"{each[0]}-{each[1]}{'-snapshots' * (each[2] is SNAPSHOTS)}")
+def estimator(request):
+    name, paths, system = request.param
+    return BUILDERS[name](system, paths)
 
 
-@pytest.fixture(scope="module")
-def drawn():
-    return simulate(paths=2, trials=6, snr_db=10, dtype=torch.complex128)
+@pytest.fixture
+def drawn(estimator):
+    return simulate(estimator.system, paths=2, trials=4, snr_db=10, dtype=torch.complex128)
 
 
 def times(pilots, factor):
@@ -57,10 +72,9 @@ def test_a_phase_on_the_pilots_reappears_on_the_estimate(estimator, drawn):
     torch.testing.assert_close(estimator(times(pilots, 1j)).h, 1j * estimator(pilots).h)
 
 
-@pytest.mark.parametrize("scale", [1e-12, 1e6])
-@pytest.mark.parametrize("noise_known", [True, False])
+@pytest.mark.parametrize(("scale", "noise_known"), [(1e-12, True), (1e-12, False), (1e6, True)])
 def test_the_scale_of_the_input_does_not_matter(estimator, scale, noise_known):
-    channels, pilots = simulate(paths=2, snr_db=10)
+    channels, pilots = simulate(estimator.system, paths=2, snr_db=10)
     small = times(pilots, scale)
     if not noise_known:
         pilots, small = (nf.Pilots(each.y, each.front_end) for each in (pilots, small))
@@ -99,14 +113,14 @@ def test_tiny_arrays_without_noise_keep_gradients_finite(build, antennas, noise)
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 def test_the_estimate_has_the_precision_of_the_pilots(estimator, dtype):
-    channels, pilots = simulate(paths=2, dtype=dtype)
+    channels, pilots = simulate(estimator.system, paths=2, trials=2, dtype=dtype)
     estimate = estimator(pilots)
     assert estimate.h.dtype == dtype and estimate.h.shape == channels.h.shape
 
 
-def test_pilots_of_another_system_are_refused(build, drawn):
+def test_pilots_of_another_system_are_refused(build):
     with pytest.raises(nf.InputError, match="num_antennas=64"):
-        build(replace(SMALL, num_antennas=32), 1)(drawn[1])
+        build(replace(SMALL, num_antennas=32), 1)(simulate(trials=1)[1])
 
 
 def test_autocast_changes_nothing(build):

@@ -37,6 +37,9 @@ def test_ideal_paths_with_doppler_reach_their_bound(system):
     assert -1 < 10 * estimate.predicted_nmse.mean().log10() - bound < 3.5
     assert estimate.gain.shape[2:] == (6, 12)
     assert (estimate.doppler[:, :1] - channels.paths.doppler).abs().amin(1).median() < 0.2
+    # The median of |error| over the standard error is 0.67 if that is right.
+    missed = (estimate.cos_angle[:, :1] - channels.paths.cos_angle).abs().amin(1)
+    assert 0.3 < (missed / estimate.cos_angle_std[:, 0]).median() < 1.5
 
 
 @pytest.mark.parametrize(("system", "gain_db"), [(TIMES, 4), (PORTS, 2), (DUAL, 3)], ids=["times", "ports", "dual"])
@@ -85,7 +88,37 @@ def test_predicting_the_next_snapshot_beats_holding_the_last(scenario):
     pilots.y[:, -1] = torch.nan
     estimate, truth = nf.CoherentDLOMP(TIMES)(pilots), channels.h[:, -1]
     assert nf.nmse_db(estimate.h[:, -1], truth) < nf.nmse_db(estimate.h[:, -2], truth) - 2.5
-    assert estimate.error_variance[:, -1].mean() >= estimate.error_variance[:, -2].mean()
+    expected = estimate.error_variance[:, -1].mean() / (estimate.h[:, -1] - truth).abs().square().mean()
+    assert abs(10 * expected.log10()) < 5
+
+
+@torch.no_grad()
+def test_a_channel_that_ages_fast_is_expected_to_be_predicted_poorly():
+    channels, pilots = drawn(TIMES, replace(WALKING, speed=3.0), snr_db=30, front_end=nf.FullArray(TIMES))
+    pilots.y[:, -2:] = torch.nan
+    estimate = nf.CoherentDLOMP(TIMES)(pilots)
+    error, expected = (estimate.h - channels.h).abs().square().mean((0, 2, 3)), estimate.error_variance.mean((0, 2, 3))
+    assert error[-1] > 30 * error[0] and abs(10 * (expected[-1] / error[-1]).log10()) < 5
+
+
+def test_unrolled_beam_gains_use_their_layers_and_weights_on_snapshots():
+    channels, pilots = drawn(TIMES)
+    with torch.no_grad():
+        one, six = (nf.nmse_db(nf.Unrolled(TIMES, nf.BeamGains(TIMES), n)(pilots).h, channels.h) for n in (1, 6))
+    assert six < one - 1
+    estimator = nf.Unrolled(TIMES, nf.BeamGains(TIMES, learned=True))
+    nf.nmse_db(estimator(pilots).h, channels.h).backward()
+    for part in (estimator.layers, estimator.denoiser):
+        assert any(each.grad is not None and each.grad.any() for each in part.parameters())
+
+
+def test_snapshots_get_the_guards_and_warnings_of_one():
+    pilots, estimator = drawn(TIMES, front_end=nf.FullArray(TIMES))[1], nf.Unrolled(TIMES, nf.BeamGains(TIMES))
+    pilots.y[..., 7] = torch.nan  # Antennas 40 and 46 only fade for a moment.
+    with pytest.warns(nf.ScreeningWarning, match=r"1 of 48 measurements \(7\)"):
+        assert estimator(pilots).h.isfinite().all()
+    with pytest.raises(nf.InputError, match="shape"):
+        nf.Unrolled(TIMES, lambda noisy, variance: noisy[..., :1])(pilots)
 
 
 @torch.no_grad()

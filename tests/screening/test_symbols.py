@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from helpers import normal
 from torch.utils.data import default_collate
 
 import nf_torch as nf
@@ -18,10 +19,6 @@ STEP = 120e3
 def grid(offsets, snapshots=0):
     times = tuple(1e-5 * np.arange(snapshots)) or None
     return nf.System(num_antennas=8, subcarrier_offsets=tuple(STEP * offsets), snapshot_times=times)
-
-
-def normal(*shape, seed=0):
-    return torch.randn(*shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(seed))
 
 
 def qpsk(*shape):

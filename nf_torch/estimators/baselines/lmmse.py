@@ -185,7 +185,7 @@ class LMMSE(Estimator):
 def _likely_noise(powers: Tensor, prior: Tensor, live: Tensor) -> Tensor:
     """σ², [trials], if cells with these `powers` [trials, subcarriers, measurements] have variances σ² (1 + γ `prior`).
 
-    Only the `live` measurements [trials, measurements] count. Each SNR γ has its own most likely σ². Their logarithms are
+    Only the `live` measurements [trials, measurements] count. Each SNR γ has its likeliest σ². Their logarithms are
     averaged with the likelihoods as weights, which gives a moderate SNR where the prior is too flat to tell the two.
     """
     log_noise, cost, count = [], [], powers.shape[1] * live.sum(1)

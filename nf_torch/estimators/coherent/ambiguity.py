@@ -101,7 +101,8 @@ def with_posterior_means(
 ) -> tuple[Estimate, Tensor]:
     """The `estimate` of `fit`, with each path's unseen part times its `path_trust` where that is in doubt.
 
-    It is where the front end is blind, and where the paths are `crowded` [batch]. Both have each snapshot as a trial. Also returns the energy [batch] of the error that this doubt stands for.
+    It is where the front end is blind, and where the paths are `crowded` [batch]. Both have each snapshot as a
+    trial. Also returns the energy [batch] of the error that this doubt stands for.
     """
     error = torch.zeros_like(fit.cost)
     entries = where_true((observation.coverage.blindness > LEAST_BLINDNESS) | crowded)

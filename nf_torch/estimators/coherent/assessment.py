@@ -1,4 +1,4 @@
-"""From a fit to the paths that are reported, with their standard errors and the error that they leave in the channel."""
+"""From a fit to the paths that are reported, with their standard errors and the error of their channel."""
 
 from dataclasses import dataclass, replace
 from typing import Self

@@ -55,7 +55,7 @@ class Candidate(Batch):
         return cls(paths.estimate.h, paths.error)
 
     def with_rest(self, observation: Observation, stage: Unrolled | None) -> "Candidate":
-        """This candidate plus the `stage`'s estimate of what it leaves in the pilots. Without one, that is all error."""
+        """This candidate plus the `stage`'s estimate of what it leaves in the pilots. Without one, that is error."""
         residual = observation.signal - observation.masked(observation.operator.measure(self.h.flatten(0, 1)))
         if stage is None:
             excess = energy(residual.detach(), 2) - observation.num_values * observation.repeated(observation.noise)
@@ -101,14 +101,13 @@ def _is_in_doubt(observation: Observation, paths: FoundPaths) -> Tensor:
 def _by_errors(observation: Observation, first: Candidate, second: Candidate) -> tuple[Candidate, Tensor]:
     """The mean (1 - w) `first` + w `second` of least expected error, and w [trials].
 
-    For errors of the energies a and b that lie d = ‖first - second‖² apart, that error is (1 - w) a + w b - w (1 - w) d.
+    For the error energies a and b and the distance d = ‖first - second‖², it is (1 - w) a + w b - w (1 - w) d.
     It is least at w = 1/2 + (a - b) / 2d. Since a - b is only estimated, w is its mean over the values that are likely.
     """
     apart = _measured_energy(observation, (first.h - second.h).detach())
     a, b = (each.error.detach().mean(1) for each in (first, second))
-    excess = (apart / safe_divisor(a + b)).clamp_min(
-        1
-    )  # Errors that lie further apart than that were estimated too low.
+    # If d exceeds a + b, both errors were estimated too low by that factor.
+    excess = (apart / safe_divisor(a + b)).clamp_min(1)
     spread = ERROR_DOUBT * torch.minimum(a, b)[:, None] * torch.linspace(-1.5, 1.5, 7, device=a.device)
     weight = (
         (0.5 + excess[:, None] * ((a - b)[:, None] + spread) / safe_divisor(2 * apart)[:, None]).clamp(0, 1).mean(1)
@@ -142,7 +141,7 @@ def _by_validation(
 
 
 def _measured_energy(observation: Observation, h: Tensor) -> Tensor:
-    """[trials]: a snapshot's energy in `h` [trials, snapshots, subcarriers, antennas], from the measured subcarriers."""
+    """[trials]: a snapshot's energy in `h` [trials, snapshots, subcarriers, antennas], from where it is measured."""
     by_subcarrier = energy(h).flatten(0, 1)
     if (weights := observation.subcarrier_weights) is not None:
         by_subcarrier = by_subcarrier * weights * (observation.num_subcarriers / observation.live_subcarriers)[:, None]

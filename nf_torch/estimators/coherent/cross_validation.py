@@ -46,7 +46,7 @@ def needs_validation(observation: Observation, site: SitePrior | None) -> Tensor
 
     That is so for candidate 3, which has no error estimate of its own, and if the pilots do not show that the array
     fits its model. They show it if each delay tap gathers in a few sectors of beams. For the mean power p of each of R
-    sectors of n beams, the contrast n Σ var p / Σ (mean p)² over the taps is 1 ± √(2 / R) on antennas with random phases.
+    sectors of n beams, the contrast n Σ var p / Σ (mean p)² over the taps is 1 ± √(2 / R) if the phases are random.
     """
     y, beams = observation.signal, observation.system.array.beams(1)
     if site is not None or isotropic_covariance(observation.system, y.dtype, y.device) is not None:
@@ -178,7 +178,7 @@ def cross_validated(
     predicted = torch.stack([folds.predicted(each) for each in (whole, *others)], 1)
 
     odds = observation.scale.new_zeros(predicted.shape[:2])
-    # A cluster would leave paths that trail off into the noise, so clear paths with nothing beside them are likely right.
+    # A cluster's paths trail off into the noise, so clear paths with nothing beside them are likely right.
     clearness = paths.weakest_snr.clamp_max(CLEAR_SNR) / MARGINAL_SNR * ~(paths.has_rest | paths.crowded)
     odds[:, 0], odds[:, 1], odds[:, -1] = ODDS_PATHS + clearness**4, ODDS_DIFFUSE, ODDS_FLOOR
     if site is not None:

@@ -16,7 +16,7 @@ from nf_torch.tensors import add_last, constant, safe_divisor
 MOST_EDGES = 4
 # The drop in cost that an edge must bring, in noise variances. Noise reaches it in about one path in a thousand.
 EDGE_PENALTY = 9.0
-ITERATIONS = 8
+ITERATIONS = 4
 # The expected drop in cost, in noise variances, below which Gauss-Newton stops.
 TOLERANCE = 2.0
 # The grid's widths, as shares of the array's length.

@@ -31,7 +31,7 @@ PATH_PENALTY = 30.0
 # A path is faint below FAINT detection thresholds. Three of them lower the threshold by FAINT_RELIEF noise variances.
 FAINT = 8.0
 FAINT_RELIEF = 5.0
-PROFILE_STEPS = 4
+PROFILE_STEPS = 3
 
 
 @dataclass

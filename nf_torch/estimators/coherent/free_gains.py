@@ -69,7 +69,7 @@ def looks_incoherent(observation: Observation, fit: Fit, search: Search) -> Tens
 def with_free_gains(
     observation: Observation, fit: Fit, search: Search, fit_freely: Callable[[Observation], Fit]
 ) -> tuple[Tensor, Fit]:
-    """The trials in which `fit_freely` has a lower Cp = ‖z‖² + 2 σ² unknowns (Mallows, 1973) than `fit`, and its fits."""
+    """The trials where `fit_freely` has a lower Mallows' Cp = ‖z‖² + 2 σ² unknowns than `fit`, and its fits."""
     if observation.num_subcarriers == 1 or len(trials := where_true(looks_incoherent(observation, fit, search))) == 0:
         return observation.trials[:0], fit
     observation, fit = observation[trials], fit[trials]

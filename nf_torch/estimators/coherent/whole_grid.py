@@ -19,7 +19,7 @@ from nf_torch.unfolding.snapshots import linear_in_time, predicted_in_time
 
 
 def _channel(system: System, paths: Estimate, gain: Tensor) -> Tensor:
-    """[trials, snapshots, subcarriers, antennas]: the sum of the `paths` with this `gain` [trials, paths, snapshots, M]."""
+    """[trials, snapshots, subcarriers, antennas]: the `paths` with this `gain` [trials, paths, snapshots, M]."""
     each = replace(paths, h=gain.new_zeros(len(gain), gain.shape[2], 0, 0), gain=gain).flat()
     direction, polarisation = each.own_direction(system), each.polarisation
     assert direction is not None and each.distance is not None and each.visibility is not None and each.gain is not None

@@ -85,7 +85,7 @@ class Mixture(nn.Module):
         return mixture
 
     def rows(self, observation: Observation) -> Rows:
-        """The pilots of `observation` along the eigenvectors of T and F. Other grids than the learned one use their own."""
+        """The pilots of `observation` along the eigenvectors of T and F. A grid that was not learned uses its own."""
         problem = Problem.of(observation, observation.signal)
         count = joint_snapshots(observation)
         y, noise = problem.signal.unflatten(0, (-1, count)), problem.noise.flatten()[::count]

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from helpers import normal
 from hypothesis import Phase, assume, example, given, settings
 from hypothesis import strategies as st
 
@@ -23,7 +24,7 @@ MODES = ("classical", "unfolded")
 def draw(kind, system, trials, seed):
     generator = torch.Generator().manual_seed(seed)
     if kind == "white":
-        shape = (trials, system.num_subcarriers, system.num_antennas)
+        shape = (trials, *system.snapshot_axis, system.num_subcarriers, system.num_antennas)
         return torch.randn(shape, dtype=torch.complex64, generator=generator)
     h = (nf.Clustered() if kind == "clustered" else nf.Scenario(3)).draw(system, trials, seed, stream="validation").h
     turns = torch.rand(system.num_antennas, generator=generator) * (kind == "uncalibrated")
@@ -88,6 +89,55 @@ def test_no_set_up_loses_to_least_squares_or_hopes_for_too_much(front_end, array
     error, predicted, least_squares = scores(mode, h, pilots)
     assert error <= least_squares + 0.3
     assert predicted >= error - 3
+
+
+@st.composite
+def small_systems(draw_one):
+    band = {
+        "num_subcarriers": draw_one(st.sampled_from([1, 2, 5, 12])),
+        "bandwidth": draw_one(st.sampled_from([5e6, 100e6])),
+        "snapshot_times": draw_one(st.sampled_from([None, (0, 1e-3), (0, 1e-3, 2e-3)])),
+        "distance_range": (1.0, 10.0),
+    }
+    count = draw_one(st.integers(2, 12))
+    systems = [
+        nf.System(count, **band),
+        nf.System.panel(2, count, **band),
+        nf.System.panel(1, count, polarisations=2, **band),
+        nf.System.ring(count + 3, **band),
+    ]
+    return draw_one(st.sampled_from(systems))
+
+
+@settings(max_examples=40, phases=[Phase.explicit, Phase.generate])
+@given(
+    system=small_systems(),
+    front_end=st.sampled_from(["full", "selection", "hybrid"]),
+    kind=st.sampled_from(["white", "uncalibrated", "clustered", "ideal"]),
+    snr_db=st.sampled_from([-5, 10, 30]),
+    mode=st.sampled_from(MODES),
+    seed=st.integers(0, 1000),
+)
+@example(nf.System(4, num_subcarriers=1, snapshot_times=(0, 1e-3)), "hybrid", "white", 30, "classical", 127)
+def test_small_arrays_never_lose_clearly_to_least_squares(system, front_end, kind, snr_db, mode, seed):
+    h = draw(kind, system, 32, seed)
+    error, _, least_squares = scores(mode, h, ON_ANY_ARRAY[front_end](system, None).observe(h, snr_db, seed))
+    assert error <= least_squares + 1
+
+
+@pytest.mark.parametrize("snr_db", [10, 30])
+def test_a_path_near_a_null_of_the_combiner_gets_no_huge_gain(snr_db):
+    system = nf.System(4, num_subcarriers=16)
+    h = nf.Clustered().draw(system, 32, seed=0).h
+    error, predicted, least_squares = scores("classical", h, nf.Hybrid(system, 2).observe(h, snr_db))
+    assert error <= least_squares + 0.3 and abs(predicted - error) < 2
+
+
+def test_antennas_closer_than_half_a_wavelength_are_interpolated_under_isotropic_scattering():
+    system = nf.System(48, num_subcarriers=1, antenna_spacing=nf.System().wavelength / 4, distance_range=(1.0, 10.0))
+    cos_angles = torch.rand(32, 200, generator=torch.Generator().manual_seed(0)) * 2 - 1
+    h = (normal(32, 200, 1, 1) * nf.steering_vector(system, cos_angles, torch.full_like(cos_angles, 1e3))).sum(1)
+    assert scores("classical", h, nf.RandomSelection(system, 36).observe(h, 30))[0] < -14
 
 
 @pytest.mark.parametrize(
