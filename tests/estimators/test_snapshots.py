@@ -117,7 +117,7 @@ def test_snapshots_get_the_guards_and_warnings_of_one():
     pilots.y[..., 7] = torch.nan  # Antennas 40 and 46 only fade for a moment.
     with pytest.warns(nf.ScreeningWarning, match=r"1 of 48 measurements \(7\)"):
         assert estimator(pilots).h.isfinite().all()
-    with pytest.raises(nf.InputError, match="shape"):
+    with pytest.raises(nf.InputError, match="The denoiser returned"):
         nf.Unrolled(TIMES, lambda noisy, variance: noisy[..., :1])(pilots)
 
 

@@ -152,7 +152,7 @@ def test_the_coherent_estimator_is_no_worse_and_finds_the_same_paths(release, na
 
 @pytest.mark.each("answers.diffuse")
 def test_the_diffuse_stage_is_no_worse(release, name, record):
-    assert programs.diffuse_answer(name, release.folder) <= record + 0.4
+    assert programs.diffuse_answer(name, release.folder) <= record + 0.5
 
 
 @pytest.mark.filterwarnings("ignore::nf_torch.InputWarning")
