@@ -58,7 +58,7 @@ class Estimate(Batch):
         held_out_share: [trials], the share of the signal in held-out pilots that the estimate predicted. NaN where that
             was not tested. If the paths did not predict them, the standard errors and `position` are NaN.
         doppler: [trials, paths], in Hz: a gain turns as exp(j2π `doppler` t). NaN unless there are several times.
-        site_position: As `position`, from a site's prior that learned positions. NaN unless the check supports it.
+        site_position: As `position`, from a site's prior that learned positions. NaN unless it wins the blend.
     """
 
     h: Tensor

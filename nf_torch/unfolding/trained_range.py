@@ -4,8 +4,6 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-import torch
-
 from nf_torch.errors import InputWarning
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
@@ -44,10 +42,11 @@ class TrainedRange:
     def _snr_is_below(self, pilots: Pilots) -> bool:
         if pilots.noise_variance is None:
             return False
-        y = pilots.y.detach().nan_to_num(0, 0, 0).flatten(1).to(torch.complex128)
-        received = energy(y) / y.count_nonzero(1).clamp_min(1)
-        snr = float((received / pilots.noise_variance)[received > 0].median()) - 1
-        return snr + 4 / max(int(y.count_nonzero()), 1) ** 0.5 < 10 ** (self.limits["snr_db"][0] / 10) / 2
+        # Subcarriers without pilots hold zeros or NaN, and do not count.
+        rows = energy(pilots.y.detach()).flatten(1).nan_to_num(0, 0, 0).double()
+        counts = rows.count_nonzero(1) * pilots.y.shape[-1]
+        snr = float((rows.sum(1) / counts / pilots.noise_variance)[counts > 0].median()) - 1
+        return snr + 4 / max(int(counts.sum()), 1) ** 0.5 < 10 ** (self.limits["snr_db"][0] / 10) / 2
 
 
 def settings_of(system: System, num_measurements: int) -> dict[str, list[float]]:

@@ -23,7 +23,7 @@ class SitePrior(nn.Module):
 
     Attributes:
         network_share: The network's share of the estimate.
-        odds: The prior odds, in the check on held-out pilots, that this prior alone is right.
+        odds: The prior odds, in cross-validation, that this prior alone is right.
         scores: Of its validation, if it was just learned.
     """
 
