@@ -30,7 +30,7 @@ class Coverage(Batch):
     Attributes:
         antennas: [trials, antennas], the diagonal of Φ⁺ Φ.
         concentration: mean share² / p², from 1 to 1 / p: the factor by which Φ narrows the directions that it sees.
-        blindness: From 0 to 1: how little of what Φ does not see follows from what it sees.
+        blindness: The shares' variance over `BLIND_UNEVENNESS` p (1 - p), up to 1. It is 0 for a selection.
     """
 
     antennas: Tensor

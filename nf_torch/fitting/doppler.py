@@ -52,8 +52,8 @@ def _with_shared_polarisation(observation: Observation, fit: Fit) -> Fit:
 def with_doppler(observation: Observation, fit: Fit, level: Tensor) -> tuple[Fit, Tensor, Tensor]:
     """`fit` with each path's gains drawn towards a e^(j2π ν t), with one a for each port.
 
-    What the gains have beside that tone is kept as far as it exceeds the variance that the disturbance `level` [batch]
-    gives them. Also returns ν [batch, paths] in Hz, and the share [batch] of the gains' noise that is left.
+    The gains' deviation from that tone is shrunk, to zero if the disturbance `level` [batch] would explain it.
+    Also returns ν [batch, paths] in Hz, and the share [batch] of the gains' noise that is left.
     """
     flat, gains, count = observation.flat, fit.support.gains, observation.num_snapshots
     grid = doppler_grid(observation.times, 8)
@@ -72,12 +72,12 @@ def with_doppler(observation: Observation, fit: Fit, level: Tensor) -> tuple[Fit
     steady = ((weight * amplitude * tone.conj()) @ ports / safe_divisor(weight.double() @ ports.real)) @ ports.T * tone
 
     # James and Stein's shrinkage, two standard deviations beyond the noise of the `free` complex numbers that are left.
-    free, scatter = max(count - ports.shape[1] - 0.5, 0.5), (weight * power(amplitude - steady)).sum(2)
+    free = max(count - ports.shape[1] - 0.5, 0.5)
+    scatter = (weight * power(amplitude - steady)).sum(2)
     kept = (1 - variance * (free + 2 * free**0.5) / safe_divisor(scatter)).clamp_min(0)
     own = kept[..., None] * weight
-    smooth = (
-        (steady + own / safe_divisor(own + 1 - kept[..., None]) * (amplitude - steady)).mT.flatten(0, 1).to(fit.gain)
-    )
+    smooth = steady + own / safe_divisor(own + 1 - kept[..., None]) * (amplitude - steady)
+    smooth = smooth.mT.flatten(0, 1).to(fit.gain)
     gain = smooth[..., None] * gains.signature(flat.band)
     residual = flat.masked(flat.band.subtract(flat.signal, gain, fit.atoms))
 

@@ -23,7 +23,7 @@ class Fit(Batch):
     Trials may have different numbers of paths; see `Support.active`. An unused slot has zero atoms and gains.
 
     Attributes:
-        atoms: [trials, nodes, paths, measurements], the measured steering vectors.
+        atoms: [trials, nodes, paths, measurements], Φ times the steering vectors at the `Band`'s frequency nodes.
         gain: [trials, paths, subcarriers].
         residual: [trials, subcarriers, measurements], the paper's z. It is zero where nothing was measured.
         cost: [trials], the residual's energy.
@@ -149,7 +149,7 @@ def fit_gains(observation: Observation, support: Support, ridge: Tensor | None =
 
 
 def noise_ridge(observation: Observation, fit: Fit) -> Tensor:
-    """[trials]: the ridge of a prior in which the paths share the received power.
+    """[trials]: the ridge for the gains, from a prior in which the paths share the received power equally.
 
     It stops two paths from cancelling where the array is observed and adding up where it is not.
     """

@@ -215,8 +215,6 @@ def _gram_over_band(band: Band, vectors: Tensor, signature: Tensor, weights: Ten
     if weights is not None and weights.shape[2] > 1:
         products, factors = _gram_by_subcarrier(band, vectors, weights), pairs
     else:  # The sum over the subcarriers then reduces to one over the nodes.
-        products, factors = (
-            _products(vectors),
-            (pairs if weights is None else pairs * weights.mT[:, None]) @ band.spread,
-        )
+        products = _products(vectors)
+        factors = (pairs if weights is None else pairs * weights.mT[:, None]) @ band.spread
     return (products * factors.movedim(-1, 1)[:, :, :, None, :, None]).sum(1, keepdim=True)

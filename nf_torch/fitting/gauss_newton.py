@@ -28,14 +28,14 @@ def _per_parameter(support: Support, direction: float, inverse_distance: float, 
 
 
 def with_prior(observation: Observation, fit: Fit, curvature: Tensor, noise: Tensor) -> Tensor:
-    """`curvature` plus that of a prior as wide as the search.
+    """`curvature` plus the precision of a Gaussian prior as wide as the search, which keeps it invertible.
 
-    Distance at endfire, delay on one subcarrier and all of a path without gain are not identifiable.
+    The pilots do not identify the distance at endfire, the delay on one subcarrier, or any parameter at zero gain.
     """
     widths = _per_parameter(fit.support, 1.0, observation.system.inverse_range[1], 1000.0)
     precision = noise.new_tensor(widths * fit.support.slots) ** -2
     if (dimensions := fit.support.direction.shape[2]) == 3:
-        # A unit vector cannot move along itself, so that way is made as stiff as the others.
+        # A unit vector cannot move along itself, so the radial direction gets the curvature of the others.
         paths = fit.support.slots
         radial = F.pad(fit.support.direction.detach(), (0, len(widths) - dimensions))
         stiffness = curvature.diagonal(dim1=-2, dim2=-1).unflatten(1, (paths, -1))[..., :dimensions].sum(2).abs()
@@ -86,7 +86,7 @@ def descend(
         inverse_range: The bounds of ρ, in 1/m.
         slack: This share of what is still unexplained counts as noise in deciding when a trial has converged.
         reuse: C is kept after a step that explains less than this share of the weakest path's energy.
-        snapshots: So many consecutive trials are snapshots that share their places, each with gains of its own.
+        snapshots: Each run of this many trials shares its paths' places and delays. Each trial has its own gains.
     """
     if fit.support.slots == 0:
         return fit

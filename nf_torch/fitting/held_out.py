@@ -65,7 +65,7 @@ class Folds:
         return self._held(self.whole.signal.detach(), self.held.flatten())
 
     def predicted(self, h: Tensor) -> Tensor:
-        """The same as the channels `h` [trials, snapshots, subcarriers, antennas] of the `kept` trials predict them."""
+        """The prediction of `truth` by the channels `h` [trials, snapshots, subcarriers, antennas] of `kept`."""
         whole, parts = self.whole, zip(h.split(len(self.whole)), self.held, strict=True)
         return torch.cat(
             [self._held(whole.masked(whole.operator.measure(each.flatten(0, 1))), held) for each, held in parts], 1

@@ -43,7 +43,7 @@ class Observation:
     """y = Φ h + white noise, scaled to a peak of 1 in each trial so that no threshold depends on the input's scale.
 
     Φ and the fits of paths treat each snapshot as an entry of their batch, with the snapshots running fastest. That
-    axis is written "batch". `split`, `repeated` and `pooled` lead between it and the trials.
+    axis is written "batch". `split`, `repeated` and `pooled` convert between it and the trials.
 
     Attributes:
         grid: The system that is estimated for, with all of its snapshots, and its antennas as the user lists them.
@@ -135,14 +135,14 @@ class Observation:
     def __getitem__(self, trials: Index) -> "Observation":
         if is_everything(trials, len(self)):
             return self
-        entries = (
-            trials if self.num_snapshots == 1 else self.entries(torch.arange(len(self), device=self.y.device)[trials])
-        )
+        entries = trials
+        if self.num_snapshots > 1:
+            entries = self.entries(torch.arange(len(self), device=self.y.device)[trials])
         own: dict[str, Any] = {
             name: take(value, trials) for name in _PER_TRIAL if (value := vars(self)[name]) is not None
         }
         other = replace(self, front_end=self.front_end[entries], **own)
-        # The searches take subsets hundreds of times, so what is known of the whole batch is handed on.
+        # The searches take subsets hundreds of times, so cached properties are sliced instead of computed again.
         vars(other).update({name: take(vars(self)[name], entries) for name in _HANDED_ON if name in vars(self)})
         return other
 
@@ -288,7 +288,7 @@ class Observation:
 
     @cached_property
     def rounding_level(self) -> Tensor:
-        """[batch]: the variance that rounded phases leave. No path should be spent on it, even without noise."""
+        """[batch]: the variance of the phases' rounding error. As a floor on σ², it keeps paths from fitting that."""
         rounding = 10 * torch.finfo(self.scale.dtype).eps * max(self.system.wavenumber * self.system.aperture, 100)
         return rounding**2 * self.mean_power.detach()
 
@@ -354,7 +354,7 @@ class Observation:
 
     @property
     def suggested_energy(self) -> Tensor:
-        """[batch]: the energy of a channel, noise included, if Φ sees as much of it as of an average direction."""
+        """[batch]: ‖y‖² times `energy_factor`, the channel's energy, noise included, if Φ favours no part of it."""
         return self.mean_power.detach() * self.num_values * self.energy_factor
 
     @cached_property

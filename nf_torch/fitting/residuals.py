@@ -14,11 +14,11 @@ from nf_torch.tensors import BLOCK, energy, inverse_energy, safe_divisor
 
 # Neighbouring beams are pooled in runs of these lengths, and over the whole tap.
 POOLS = (8, 32)
-# The `structure_score` that signals a diffuse rest. It is high: a false alarm adds more error than several paths have.
+# The `structure_score` that signals a diffuse component. It is high, as a false alarm adds the error of several paths.
 ALARM_SCORE = 5.2
 # The energy of a faint path, in noise variances: about ten times the detection threshold.
 FAINT_PATH = 200.0
-# What the alarm is lowered by in a channel that is rich in paths.
+# What ALARM_SCORE is lowered by for four or more paths, one of them faint.
 RICH_RELIEF = 2.4
 # The noise is read at this quantile of the pooled cells, where a channel has no power.
 NOISE_QUANTILE = 0.2

@@ -20,7 +20,7 @@ LEAST_INVERSE_DISTANCE = 1e-8
 
 @dataclass(frozen=True)
 class Support(Batch):
-    """The paths found so far, the paper's Λ, seen from the reference antenna.
+    """The paths found so far, the paper's Λ. A path's "place" is its direction and distance from the reference antenna.
 
     Attributes:
         direction: [trials, paths, dimensions], along the array's own axes.

@@ -29,13 +29,13 @@ from nf_torch.unfolding.unrolled import MOST_LAYERS, Solved, Unrolled, unroll
 SUBSPACE_LAYERS = 2
 # Over several snapshots: the layers on the taps, those on the subspaces, and the damping of the latter.
 JOINT_TAP_LAYERS, JOINT_SUBSPACE_LAYERS, JOINT_DAMPING = 10, 3, 0.7
-# The share of the subspace layers' change that is then kept. Their axes fit some noise, and more of it beyond this
-# number of snapshots.
+# Over S snapshots, the share SUBSPACE_SHARE min(SUBSPACE_SNAPSHOTS / S, 1)² of the subspace layers' change is kept, as
+# their principal components also fit some noise.
 SUBSPACE_SHARE, SUBSPACE_SNAPSHOTS = 0.7, 8
 
 
 class JointNetworks(nn.Module):
-    """What the unfolded mode learns over snapshots. Untrained, none changes anything.
+    """The unfolded mode's networks for several snapshots. Untrained, they change nothing.
 
     Attributes:
         taps: The `Tuning` of each tap in each layer.
@@ -110,7 +110,7 @@ class DiffuseStage(Unrolled):
                 unpredicted = taps.total(taps.unexplained_variance(taps.residual(extrinsic)))
         if denoise is not None and observation.num_subcarriers * observation.num_snapshots > 1:
             change, refined_error = self._refined(problem, h, taps.over_subcarriers(extrinsic))
-            # Message passing can diverge on a few antennas. It has if the pilots show more error than there was before.
+            # OAMP can diverge on few antennas. Drop the change if the residual shows over twice the tap layers' error.
             holds = problem.total(problem.unexplained_variance(problem.residual(h + change))) <= 2 * tap_error
             change, refined_error = scaled(change, holds), refined_error.where(holds, tap_error)
         if observation.num_snapshots > 1:
@@ -143,8 +143,9 @@ class DiffuseStage(Unrolled):
         samples, unit = observation.num_values, problem.noise.flatten() * observation.energy_factor
         taps, subspace, signal, unpredicted, left_out = (each.detach() / unit for each in energies)
         gaps, share = observation.gaps().to(unit).mean(1), 1 / observation.sparsity
-        # The posterior takes the spectrum as known, which is less true where antennas are missing. In a gap between
-        # subarrays all of the signal is error. A component below the standard error of the noise's energy goes unseen.
+        # The posterior error assumes a known spectrum, so a share of `unpredicted` is added where antennas are missing.
+        # In a gap between subarrays all of the signal is error. The last term is for a component too weak to detect:
+        # the noise's energy has the standard deviation √(M P) σ².
         error = (
             (subspace + 0.35 * (1 - share) * unpredicted).lerp(signal, gaps)
             + left_out.clamp_min(0)
@@ -163,14 +164,12 @@ class DiffuseStage(Unrolled):
         """[batch] each, over several snapshots: the share of the subspace layers' `change` to keep, and the error."""
         observation = problem.observation
         share = torch.full_like(posterior, SUBSPACE_SHARE * min(SUBSPACE_SNAPSHOTS / observation.num_snapshots, 1) ** 2)
-        # The posterior takes the spectrum as known, which is less true where antennas are missing.
+        # The posterior error assumes a known spectrum, so it is too low where antennas are missing: scale by 2 - P / N.
         error = posterior * (2 - 1 / observation.sparsity)
         if self.joint_networks is None:
             return share, error
-        noise, whole_band = (
-            problem.noise.flatten() * observation.energy_factor,
-            observation.num_subcarriers / observation.live_subcarriers,
-        )
+        noise = problem.noise.flatten() * observation.energy_factor
+        whole_band = observation.num_subcarriers / observation.live_subcarriers
         energies = (
             energy(h, 2) * whole_band / 30,
             energy(change, 2) * whole_band,
@@ -183,9 +182,10 @@ class DiffuseStage(Unrolled):
         return share * (1 + more.tanh()), error * factor.exp()
 
     def rest(self, observation: Observation, signal: Tensor) -> Solved:
-        """If Φ stays the same, the principal components over the snapshots are single snapshots under white noise.
+        """The diffuse component in `signal` [batch, subcarriers, measurements], with the energy of its error.
 
-        Their estimate errs in other ways than the joint one, so the mean of the two is better than either.
+        If several snapshots have the same Φ, their principal components are single snapshots under white noise, and are
+        also estimated one by one. That errs in other ways than the joint estimate, so the two are averaged.
         """
         solved = super().rest(observation, signal)
         if observation.num_snapshots == 1 or len(trials := where_true(~observation.changing)) == 0:
@@ -194,11 +194,13 @@ class DiffuseStage(Unrolled):
         return solved.put(entries, self._with_components(observation[trials], signal[entries], solved[entries]))
 
     def _with_components(self, observation: Observation, signal: Tensor, joint: Solved) -> Solved:
+        """The mean of the `joint` estimate and that from single principal components over the snapshots.
+
+        Its error is a^0.7 b^0.3, for their errors a and b. The unfolded mode corrects the weights and the error.
+        """
         problem = Problem.of(observation, signal)
-        observation, noise = (
-            replace(problem.observation, noise=problem.noise.flatten()[:: problem.snapshots]),
-            problem.noise.flatten(),
-        )
+        noise = problem.noise.flatten()
+        observation = replace(problem.observation, noise=noise[:: problem.snapshots])
         rows = observation.split(problem.signal).flatten(2)
         axes = principal_axes(rows)
         components = axes.mH @ rows
@@ -208,19 +210,13 @@ class DiffuseStage(Unrolled):
         more, factor = noise.new_zeros(2, len(noise))
         if self.joint_networks is not None:
             whole_band = observation.num_subcarriers / observation.live_subcarriers
-            snr = (
-                observation.repeated(energy(components[:, -2:].detach()))
-                / safe_divisor(noise * observation.num_values)[:, None]
-            )
-            apart = observation.pooled(energy(h - joint.h, 2) * whole_band) / safe_divisor(
-                observation.pooled(joint.error)
-            )
-            features = [
-                log_feature(each)
-                for each in (ratio, apart, *(snr - 1).T, joint.error / safe_divisor(100 * noise * whole_band))
-            ]
-            more, factor = self.joint_networks.blend(
-                [*features, *observation.repeated(conditions_of(observation)).T[:2]]
-            ).T
+            strongest = observation.repeated(energy(components[:, -2:].detach()))
+            snr = strongest / safe_divisor(noise * observation.num_values)[:, None]
+            distance = observation.pooled(energy(h - joint.h, 2) * whole_band)
+            apart = distance / safe_divisor(observation.pooled(joint.error))
+            relative_error = joint.error / safe_divisor(100 * noise * whole_band)
+            features = [log_feature(each) for each in (ratio, apart, *(snr - 1).T, relative_error)]
+            conditions = observation.repeated(conditions_of(observation)).T[:2]
+            more, factor = self.joint_networks.blend([*features, *conditions]).T
         error = (joint.error * ratio**0.3).detach() * factor.clamp(-3, 3).exp()
         return Solved(joint.h + scaled(h - joint.h, (2 * more).sigmoid()), error)

@@ -1,7 +1,7 @@
 """How far to trust each path where the front end is blind.
 
-The pilots fix Φ⁺ Φ of a path. The rest follows only if the path is at the place that was found, and has the gain that
-was fitted. Maximum likelihood takes both for certain. The posterior mean scales that rest by their probability.
+The pilots fix Φ⁺ Φ h of a path h. Its unseen part h - Φ⁺ Φ h follows only if the fitted place and gain are right.
+Maximum likelihood takes both for certain. The posterior mean scales the unseen part by their probability.
 """
 
 from dataclasses import replace
@@ -48,7 +48,7 @@ def path_trust(observation: Observation, fit: Fit, diffuse: Tensor | bool = Fals
 
     The rival places are the path's own wavefront turned to every beam. One with the evidence e and the measured energy
     n has the posterior weight n exp(e / T), which is the best for the NMSE if the channel's scale is unknown. `diffuse`
-    [trials] marks where the paths leave a rest.
+    [trials] marks a diffuse component.
     """
     system, operator, support = observation.system, observation.operator, fit.support
     beams, steering = system.array.beams(2), support.carrier_steering(system)
@@ -87,10 +87,8 @@ def path_trust(observation: Observation, fit: Fit, diffuse: Tensor | bool = Fals
     # The unseen parts of a path and of its aliases cancel if each weighs as much as the share of it that is seen.
     seen = 1 - unseen / safe_divisor(energy(steering))
     # A path that Φ hardly sees may be the fringe of a cluster, the more so if it explains little of the pilots.
-    leverage, explained = (
-        (1 - seen) / seen.clamp_min(1e-6),
-        own / (observation.mean_power * observation.num_values)[:, None],
-    )
+    leverage = (1 - seen) / seen.clamp_min(1e-6)
+    explained = own / (observation.mean_power * observation.num_values)[:, None]
     fringe = torch.as_tensor(diffuse, device=own.device).view(-1, 1) * (1 - explained).clamp_min(0)
     doubt = doubt + leverage * (fringe + leverage * temperature / safe_divisor(own))
     return ((torch.stack(trust, 1).nan_to_num(0) - seen) / (1 - seen).clamp_min(1e-3)).clamp(0, 1) / (1 + doubt)
@@ -99,10 +97,10 @@ def path_trust(observation: Observation, fit: Fit, diffuse: Tensor | bool = Fals
 def with_posterior_means(
     observation: Observation, fit: Fit, estimate: Estimate, diffuse: Tensor, crowded: Tensor
 ) -> tuple[Estimate, Tensor]:
-    """The `estimate` of `fit`, with each path's unseen part times its `path_trust` where that is in doubt.
+    """The `estimate` of `fit`, with each path's unseen part times its `path_trust`, and the added error energy [batch].
 
-    It is where the front end is blind, and where the paths are `crowded` [batch]. Both have each snapshot as a
-    trial. Also returns the energy [batch] of the error that this doubt stands for.
+    It acts only where the front end is blind or the paths are `crowded` [batch]. `fit` and `estimate` have each
+    snapshot as a trial.
     """
     error = torch.zeros_like(fit.cost)
     entries = where_true((observation.coverage.blindness > LEAST_BLINDNESS) | crowded)

@@ -27,8 +27,8 @@ from nf_torch.tensors import Batch, energy, safe_divisor, where_true
 # The number of antennas on which the channel's error is summed, spread by the golden ratio so that no angles alias.
 SAMPLED_ANTENNAS = 64
 GOLDEN_RATIO = 0.6180339887
-# In noise variances: the energy below which a path is faint, and what stays below the threshold for each such path
-# beyond the first FEW_PATHS. A channel with many paths near the threshold has more just below it.
+# A path is faint below FAINT_PATH noise variances. Each faint path beyond the first FEW_PATHS adds UNFOUND_ENERGY noise
+# variances to the error, as a channel with many paths near the detection threshold has more just below it.
 FAINT_PATH, UNFOUND_ENERGY, FEW_PATHS = 100.0, 30.0, 3
 # Paths with fewer pilot values or fewer measurements each than these can fit anything.
 VALUES_PER_PATH, MEASUREMENTS_PER_PATH = 8, 4
@@ -45,7 +45,7 @@ class FoundPaths(Batch):
     Attributes:
         estimate: Over the snapshots that have pilots. Its `h` is the paths' channel.
         error: [trials, snapshots], the energy by which `h` is expected to be off, apart from any diffuse component.
-        has_rest: [trials], whether the paths leave more than noise in the pilots.
+        has_rest: [trials], whether the residual holds more than noise, that is, a diffuse component.
         noise: [trials], the noise variance: as given, or else from what the paths leave.
         crowded: [trials], whether the paths are so many that they would fit any pilots.
         weakest_snr: [trials], the weakest path's energy in all snapshots' pilots over that variance. 0 without paths.
@@ -86,9 +86,8 @@ def assessed(observation: Observation, fit: Fit, thresholds: Tensor) -> tuple[Fo
         # The diffuse stage corrects the paths' error outside the gaps and counts its own. It cannot see the noise that
         # the paths have taken out of the residual.
         in_gaps = 0 if gaps is None else error * gaps.mask.to(error).mean(1)
-        of_rays = (fit.support.counts - 1).clamp_min(0) * RAY_ERROR / snapshots + (
-            fit.unknowns if snapshots > 1 else 0
-        ) / 2
+        unknowns = fit.unknowns if snapshots > 1 else 0
+        of_rays = (fit.support.counts - 1).clamp_min(0) * RAY_ERROR / snapshots + unknowns / 2
         error = torch.where(diffuse, in_gaps + of_rays * noise.detach() * flat.energy_factor, error)
     error = error + ~diffuse * _unfound_energy(observation, fit, noise) + (0 if gaps is None else gaps.error)
 
@@ -134,7 +133,7 @@ def _is_crowded(observation: Observation, counts: Tensor) -> Tensor:
 
 
 def _disturbance(observation: Observation, fit: Fit, diffuse: Tensor) -> Tensor:
-    """[trials]: the variance of all that disturbs the paths. In `diffuse` trials it is read beside the strongest."""
+    """[trials]: the variance of noise and misfit; in `diffuse` trials, at least that beside the strongest path."""
     level = torch.maximum(fit.given_or_residual_level(observation), fit.residual_level(observation))
     trials = where_true(diffuse & (fit.support.counts > 0))
     if len(trials) == 0 or not isinstance(fit.support.gains, CoherentGains):
@@ -145,7 +144,7 @@ def _disturbance(observation: Observation, fit: Fit, diffuse: Tensor) -> Tensor:
 
 
 def _sampled(observation: Observation, fit: Fit) -> Observation:
-    """A sample of all antennas, on the subcarriers on which `fit` has gains."""
+    """`observation` with a Φ that selects up to `SAMPLED_ANTENNAS`, on the subcarriers on which `fit` has gains."""
     count, precision = observation.system.num_antennas, observation.precision
     antennas = torch.arange(count, device=observation.y.device)
     if count > SAMPLED_ANTENNAS:
@@ -183,10 +182,8 @@ def _errors(observation: Observation, fit: Fit, level: Tensor, gain_share: Tenso
 def _parameters(observation: Observation, fit: Fit, covariance: Tensor) -> dict[str, Tensor]:
     """The fields of `Estimate` that each path has beside its place and gain."""
     support, system = fit.support, observation.system
-    deviations, distance = (
-        (covariance.diagonal(dim1=2, dim2=3).abs() + torch.finfo(covariance.dtype).tiny).sqrt(),
-        support.distance,
-    )
+    deviations = (covariance.diagonal(dim1=2, dim2=3).abs() + torch.finfo(covariance.dtype).tiny).sqrt()
+    distance = support.distance
     by_distance = deviations[..., support.direction.shape[2]] * distance.nan_to_num(posinf=0).square()
     fields = {
         "delay": _delays(observation, fit),
@@ -206,10 +203,8 @@ def _delays(observation: Observation, fit: Fit) -> Tensor:
     delay_m = fit.support.gains.delay_m_or_nan(fit.support.inverse_distance)
     if observation.system.num_subcarriers == 1:
         return torch.full_like(delay_m, torch.nan)
-    delay, period_m = (
-        delay_m.masked_fill(~fit.support.used, torch.nan) / SPEED_OF_LIGHT,
-        observation.delay_grid(2).period,
-    )
+    delay = delay_m.masked_fill(~fit.support.used, torch.nan) / SPEED_OF_LIGHT
+    period_m = observation.delay_grid(2).period
     if period_m is None:
         return delay
     period = period_m / SPEED_OF_LIGHT
@@ -223,7 +218,8 @@ def _delays(observation: Observation, fit: Fit) -> Tensor:
 def _unfound_energy(observation: Observation, fit: Fit, noise: Tensor) -> Tensor:
     """[batch]: the channel's energy in paths that stayed below the detection threshold.
 
-    It shows as a residual above the noise, which counts where chance would hardly explain it, and as many faint paths.
+    One term is the residual's energy above the noise, faded in at about 2.7 standard deviations. The other is
+    `UNFOUND_ENERGY` for each faint path beyond the first `FEW_PATHS`.
     """
     flat, snapshots = observation.flat, observation.num_snapshots
     snr = observation.pooled(fit.path_energy) / noise[:, None]

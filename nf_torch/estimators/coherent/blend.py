@@ -27,12 +27,12 @@ from nf_torch.unfolding.problem import Problem
 from nf_torch.unfolding.site.prior import SitePrior
 from nf_torch.unfolding.unrolled import Unrolled
 
-# Up to this number of pilot values, a residual that looks white says little.
+# Up to this number of pilot values, a residual that looks white is weak evidence that the paths are right.
 FEW_VALUES = 1024
 # In noise variances: the energy from which a path is not faint.
 CLEAR_SNR = 100.0
-# Paths need no rival if they explain over CLEAR_SHARE of the pilots' energy, and the mean path holds over CHANCE / P of
-# the residual energy. A path fitted to an array that follows no model holds less.
+# A diffuse component alone prompts no blend if the paths explain over CLEAR_SHARE of the pilots' energy, and the mean
+# path holds over CHANCE / P of the residual energy. A path fitted to an uncalibrated array holds less.
 CLEAR_SHARE, CHANCE = 0.6, 150.0
 # The relative standard error of the difference between two candidates' error estimates.
 ERROR_DOUBT = 0.4
@@ -55,7 +55,10 @@ class Candidate(Batch):
         return cls(paths.estimate.h, paths.error)
 
     def with_rest(self, observation: Observation, stage: Unrolled | None) -> "Candidate":
-        """This candidate plus the `stage`'s estimate of what it leaves in the pilots. Without one, that is error."""
+        """This candidate plus the `stage`'s estimate of the diffuse component in the residual y - Φ h.
+
+        Without a stage, h stays, and the residual's energy above the noise is added to the error.
+        """
         residual = observation.signal - observation.masked(observation.operator.measure(self.h.flatten(0, 1)))
         if stage is None:
             excess = energy(residual.detach(), 2) - observation.num_values * observation.repeated(observation.noise)
@@ -66,11 +69,11 @@ class Candidate(Batch):
 
 @dataclass(frozen=True)
 class Blend(Batch):
-    """A weighted mean of candidates, and what was learned on the way. All but `mean` are [trials, ...].
+    """A weighted `mean` of candidates, and what cross-validation found. The other fields are [trials, ...].
 
     Attributes:
         path_weight: The weight of the candidate that holds the paths.
-        supported: Whether nothing speaks against the paths' places.
+        supported: False if cross-validation ran, and the paths did not predict the held-out pilots.
         held_out_share, site_position: As in `Estimate`.
     """
 
@@ -83,7 +86,8 @@ class Blend(Batch):
     @classmethod
     def of(cls, candidate: Candidate, site: SitePrior | None) -> Self:
         """The `candidate` with the paths, alone."""
-        ones, axes = torch.ones_like(candidate.error[:, 0]), 0 if site is None else site.mixture.positions.shape[1]
+        ones = torch.ones_like(candidate.error[:, 0])
+        axes = 0 if site is None else site.mixture.positions.shape[1]
         return cls(candidate, ones, ones > 0, ones * torch.nan, (ones * torch.nan).double()[:, None].repeat(1, axes))
 
 
@@ -112,7 +116,7 @@ def _by_errors(observation: Observation, first: Candidate, second: Candidate) ->
     weight = (
         (0.5 + excess[:, None] * ((a - b)[:, None] + spread) / safe_divisor(2 * apart)[:, None]).clamp(0, 1).mean(1)
     )
-    # Half of the gain counts, as the weight favours whichever error happens to be estimated too low.
+    # Only half of w (1 - w) d is taken off, as w favours whichever error happens to be estimated too low.
     error = (
         excess[:, None] * first.error.lerp(second.error, weight[:, None]) - (weight * (1 - weight) * apart / 2)[:, None]
     )
@@ -141,7 +145,7 @@ def _by_validation(
 
 
 def _measured_energy(observation: Observation, h: Tensor) -> Tensor:
-    """[trials]: a snapshot's energy in `h` [trials, snapshots, subcarriers, antennas], from where it is measured."""
+    """[trials]: the mean energy of a snapshot of `h`, scaled up from the measured subcarriers to the whole band."""
     by_subcarrier = energy(h).flatten(0, 1)
     if (weights := observation.subcarrier_weights) is not None:
         by_subcarrier = by_subcarrier * weights * (observation.num_subcarriers / observation.live_subcarriers)[:, None]
@@ -169,7 +173,7 @@ def blended(
         candidates = model[tested], diffuse[tested], mean[tested]
         part = part.put(tested, _by_validation(observation[tested], paths[tested], *candidates, stage, site, refit))
 
-    # What the blend leaves of the pilots beyond their noise goes back to the measured rows.
+    # Add a Wiener estimate of the blend's residual under a white prior, so that Φ h is no worse than the pilots.
     left = Problem.of(observation, observation.signal - observation.operator.measure(part.mean.h.flatten(0, 1)))
     h = part.mean.h + observation.split(left.wiener_of_white_residual(left.signal))
     return blend.put(trials, replace(part, mean=replace(part.mean, h=h)))
@@ -179,7 +183,8 @@ def blended(
 def _by_antenna(observation: Observation, error: Tensor) -> Tensor:
     """[trials, snapshots, 1, antennas]: the variance of each value, for an `error` energy [trials, snapshots].
 
-    What Φ sees of an antenna is off by less than the noise, and the directions that it does not see have the rest.
+    The part of an antenna that Φ sees gets e σ² / (e + σ²) for the mean error e, and the unseen part the remainder.
+    Where Φ sees over half of the array, the former rises towards e.
     """
     count, seen = observation.system.num_antennas, observation.coverage.antennas
     mean, share = error.flatten()[:, None] / (count * observation.num_subcarriers), seen.mean(1, keepdim=True)
@@ -191,8 +196,9 @@ def _by_antenna(observation: Observation, error: Tensor) -> Tensor:
 
 
 def _unmodelled_energy(observation: Observation) -> tuple[Tensor, Tensor]:
-    """[trials] each: the energy that other users have leaked into a snapshot's channel, and that of a channel which
-    the pilots hold beyond the noise, or could hide in it.
+    """[trials] each: the energy that other users leak into a snapshot's channel, and the channel's energy.
+
+    The latter comes from the pilots' power minus σ², which is taken as at least its standard error σ² / √(M P).
     """
     noise, count = observation.repeated(observation.noise), observation.num_values
     received = (observation.mean_power.detach() - noise).clamp_min(noise / count.sqrt())
@@ -220,7 +226,8 @@ def reported(observation: Observation, paths: FoundPaths, blend: Blend) -> Estim
 
     variance = _by_antenna(observation, error.detach())
     h, gain, variance, added = on_whole_grid(observation, estimate, h, blend.path_weight, variance)
-    size, error = energy(h.detach(), 2).mean(1), error.mean(1) + values * added.mean(1)
+    size = energy(h.detach(), 2).mean(1)
+    error = error.mean(1) + values * added.mean(1)
     missed = (size == 0) * (received - error).clamp_min(0).detach()  # An estimate of zero misses the whole channel.
     predicted = (error + missed) / safe_divisor((size - 2 * leaked).clamp_min(0) + error + missed)
     return replace(

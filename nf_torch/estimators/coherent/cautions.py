@@ -11,7 +11,7 @@ from nf_torch.physics.operators import Selection
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 
-# The periods, in antennas, for which a mask is tried. Any longer one has a prime factor, and mostly one of these.
+# The periods, in antennas, that a mask is tested for. They also catch any period that is a multiple of one of them.
 PERIODS = (2, 3, 5, 7)
 # With less than this share of the antennas measured, even a channel that follows the model can defy prediction.
 LEAST_MEASURED = 0.4

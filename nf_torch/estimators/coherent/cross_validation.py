@@ -6,7 +6,7 @@ that. A held-out measurement does. The candidates are, in this order:
 1. The paths with their diffuse component.
 2. The diffuse stage alone.
 3. A site's prior; or without one, a Wiener filter for isotropic scattering, if that differs from the next.
-4. The floor, which invents nothing: the part of candidate 2 that Φ sees.
+4. The floor, which extrapolates nothing: Φ⁺ Φ times candidate 2. On one subcarrier, a Wiener filter for a white prior.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,7 +27,7 @@ from nf_torch.unfolding.problem import Problem
 from nf_torch.unfolding.site.prior import SitePrior
 from nf_torch.unfolding.unrolled import Unrolled
 
-# The prior odds of a candidate alone against all blends: that with the paths, the diffuse stage, and the floor.
+# The prior odds that candidate 1, 2 or 4 is best alone, against all weighted means together.
 ODDS_PATHS, ODDS_DIFFUSE, ODDS_FLOOR = 0.7, 2.0, 3.0
 # In noise variances: the energy of a path just above the detection threshold, and of one that is clearly above it.
 MARGINAL_SNR, CLEAR_SNR = 30.0, 100.0
@@ -37,7 +37,7 @@ FOLD_PESSIMISM = 0.6
 SECTORS, CLEAR_CONTRAST = 16, 7.0
 
 Refit = Callable[[Observation], tuple[Tensor, Tensor]]
-"""Estimates other pilots as the first candidate was made. It gives the channel of the paths alone, and the whole."""
+"""Computes candidate 1 on other pilots. It returns the channel of the paths alone, and with the diffuse component."""
 
 
 @torch.no_grad()
@@ -64,7 +64,7 @@ def needs_validation(observation: Observation, site: SitePrior | None) -> Tensor
 def path_free_channels(
     observation: Observation, diffuse: Tensor, site: SitePrior | None
 ) -> tuple[list[Tensor], Tensor]:
-    """Candidates 2 to 4, each as the stage's channel `diffuse` [trials, snapshots, subcarriers, antennas].
+    """Candidates 2 to 4, each [trials, snapshots, subcarriers, antennas]. `diffuse` is candidate 2.
 
     Also returns the site's position [trials, axes].
     """
@@ -75,7 +75,7 @@ def path_free_channels(
         channels.append(own)
     elif (covariance := isotropic_covariance(observation.system, h.dtype, h.device)) is not None:
         channels.append(isotropic_wiener(problem, covariance))
-    if observation.num_subcarriers == 1:  # The stage has then denoised along the array alone, which is in question.
+    if observation.num_subcarriers == 1:  # Candidate 2 then rests on the array's model alone, and the floor must not.
         channels.append(problem.wiener_of_white_residual(problem.signal))
     else:
         channels.append(h - unseen_part(observation.operator, h))
@@ -101,7 +101,7 @@ def with_better_rows(
 
 @dataclass(frozen=True)
 class Verdict:
-    """What the held-out pilots say. Each is [trials, ...].
+    """The result of cross-validation. Each field is [trials, ...].
 
     Attributes:
         weights: [trials, candidates].
@@ -134,8 +134,9 @@ class Verdict:
     def error(self, observation: Observation, expected: Tensor, diffuse: Tensor) -> Tensor:
         """[trials, snapshots]: the energy of the blend's error.
 
-        The error that the first two candidates have `expected` stands as far as they do, unless the held-out error is
-        clearly above it. The `diffuse` stage's own error bounds that of the measured values, on any array.
+        It is t `expected` + (1 - t) e, where `expected` is the error that candidates 1 and 2 predict for their mean,
+        e follows from the held-out pilots, and t = w₁ + w₂ / 2 from the weights. It is at least e for a held-out error
+        one standard error below its mean. The `diffuse` stage's own error caps that of the measured values.
         """
         noise, count = observation.noise, observation.system.num_antennas
         seen, blindness, mean_power, per_value = (
@@ -151,7 +152,7 @@ class Verdict:
         most_measured = diffuse.mean(1) / (per_value * count)
 
         def energy_for(excess: Tensor) -> Tensor:
-            """What held-out values are missed by beyond the noise, the directions that Φ does not see are too."""
+            """The error energy if the directions that Φ does not see err by the held-out `excess` over the noise."""
             excess = excess.clamp_min(0)
             unseen = excess * (FOLD_PESSIMISM + (1 - FOLD_PESSIMISM) * (excess / safe_divisor(signal)).clamp_max(1))
             unseen = torch.maximum(unseen, blindness * signal * (1 - self.weights[:, 0] / 2))
@@ -178,17 +179,15 @@ def cross_validated(
     predicted = torch.stack([folds.predicted(each) for each in (whole, *others)], 1)
 
     odds = observation.scale.new_zeros(predicted.shape[:2])
-    # A cluster's paths trail off into the noise, so clear paths with nothing beside them are likely right.
+    # A cluster would also give faint paths. So favour candidate 1 if its weakest path is strong and only noise is left.
     clearness = paths.weakest_snr.clamp_max(CLEAR_SNR) / MARGINAL_SNR * ~(paths.has_rest | paths.crowded)
     odds[:, 0], odds[:, 1], odds[:, -1] = ODDS_PATHS + clearness**4, ODDS_DIFFUSE, ODDS_FLOOR
     if site is not None:
         odds[:, -2] = site.odds
     weights = blend_weights(predicted, truth, odds)
 
-    missed, total = (
-        folds.mean_power(truth - (weights[..., None, None] * predicted).sum(1)),
-        folds.mean_power(truth).mean(1),
-    )
+    missed = folds.mean_power(truth - (weights[..., None, None] * predicted).sum(1))
+    total = folds.mean_power(truth).mean(1)
     share = ((total - missed.mean(1)) / safe_divisor(total - observation.noise)).clamp(0, 1)
     is_telling = (total > 3 * observation.noise) & (observation.split(observation.blindness)[:, 0] < 0.5)
     at_home = None if site is None else is_predictive(predicted[:, -2], truth)

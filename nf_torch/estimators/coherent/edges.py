@@ -129,9 +129,8 @@ def best_edge(axis: Axis, slope: Tensor, weights: Tensor, columns: Tensor) -> tu
     steps, weighted = axis.steps, columns * weights[:, None]
     cross, matrix, norms = weighted @ steps, weighted @ columns.mT, weights @ steps.square()
     inverse = torch.linalg.inv_ex(matrix + 100 * _ridge(matrix)).inverse
-    fresh = (norms - (cross * (inverse @ cross)).sum(1)).clamp_min(0) + 1e-4 * safe_divisor(
-        weights.sum(1, keepdim=True)
-    )
+    floor = 1e-4 * safe_divisor(weights.sum(1, keepdim=True))
+    fresh = (norms - (cross * (inverse @ cross)).sum(1)).clamp_min(0) + floor
     drop, best = ((slope @ steps).square() / fresh).max(1)
     return grid[best], drop
 
@@ -184,10 +183,8 @@ def fit_edges(axis: Axis, problem: Quadratic, level: Tensor) -> tuple[Tensor, Te
         moving = going
         for _ in range(ITERATIONS):
             moved, expected_cost_drop = _moved(axis, problem, edges)
-            edges, moving = (
-                torch.where(moving[:, None, None], moved, edges),
-                moving & (expected_cost_drop > TOLERANCE * level),
-            )
+            edges = torch.where(moving[:, None, None], moved, edges)
+            moving = moving & (expected_cost_drop > TOLERANCE * level)
             if not moving.any():
                 break
         basis = _basis(x, edges)

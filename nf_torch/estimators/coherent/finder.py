@@ -18,7 +18,7 @@ from nf_torch.tensors import where_true
 
 # A candidate that explains less than this share of the detection threshold is not worth fitting.
 SCREENING_SHARE = 0.7
-# While this share of the paths' energy is still unexplained, paths that stand apart stay where the search put them.
+# Gauss-Newton is put off for well separated paths while the residual above the noise has this share of their energy.
 DEFERRED_SHARE = 0.05
 # Paths with less `coherence` than this on each half of the pilots cannot mislead each other.
 LEAST_COHERENCE = 0.3
@@ -26,7 +26,7 @@ LEAST_COHERENCE = 0.3
 # expected to bring this share of the new path's drop in cost.
 SAME_DELAY = 0.5
 PROFILE_SHARE = 0.25
-# What the new path is charged in that comparison, in units of `diffuse_level`.
+# The penalty on the new path's cost in that comparison, in units of `diffuse_level`.
 PATH_PENALTY = 30.0
 # A path is faint below FAINT detection thresholds. Three of them lower the threshold by FAINT_RELIEF noise variances.
 FAINT = 8.0
@@ -51,9 +51,9 @@ class PathFinder(GreedyLoop):
     profiles: bool = True
 
     def __call__(self, observation: Observation) -> Fit:
-        """Every trial's paths with their last profiles, at a minimum of its residual."""
+        """Run the greedy loop, let Gauss-Newton converge, and fit the paths' profiles a last time."""
         fit = self.pursue(observation)
-        # A trial that stopped early was left inexact, for a path that never came.
+        # Interim fits stop short of convergence while more paths are expected. Finish those to which none was added.
         if self.num_paths == "auto" and len(
             trials := where_true((fit.excess(observation) > 0) & (fit.support.counts > 0))
         ):
@@ -94,7 +94,7 @@ class PathFinder(GreedyLoop):
         return fit.put(trials, without), grown.put(trials, with_path), (~rays).index_put((trials,), keep)
 
     def _judged(self, observation: Observation, fit: Fit, grown: Fit) -> tuple[Fit, Fit, Tensor]:
-        """The result of `step`, after profiles and other grating lobes have had their chance against the new path."""
+        """The result of `step`. It tries profiles in place of the new path, then `passes_cfar`, then restarts."""
         trials, profiled = self._profiles_instead(observation, fit, grown)
         if len(trials):
             part = observation[trials]
@@ -103,7 +103,7 @@ class PathFinder(GreedyLoop):
         distinct = clear = torch.ones_like(fit.cost, dtype=torch.bool)
         if self.num_paths == "auto":
             grown, distinct, clear = self._cfar_with_profiles(observation, grown, fit.cost - grown.cost)
-        # While a path has neighbours still to be found, other lobes cannot be judged.
+        # Restart only if the new path is `clear` of the diffuse power. Unfound neighbours would favour wrong lobes.
         if self.restarts and grown.support.slots > 1 and len(due := where_true(clear)):
             part, inexact = observation[due], grown.support.slots != self.num_paths
             trials, better = self.search.restarts(part, grown if clear.all() else grown[due], self.newton.refit)
@@ -127,7 +127,7 @@ class PathFinder(GreedyLoop):
             if len(wins) == 0:
                 break
             trials[due[wins]], improved = True, improved.put(due[wins], fit[wins])
-            # Another round sees more only if this one has lowered the disturbance.
+            # Run another round only where this one has halved the residual's energy above the noise.
             again = wins[(fit.excess(observation) < 0.5 * old.excess(observation))[wins]]
             if len(again) == 0:
                 break

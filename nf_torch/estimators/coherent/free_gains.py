@@ -1,4 +1,4 @@
-"""The stage for channels whose gains follow no delays: it fits them again with a gain per subcarrier."""
+"""Where no delays explain how the gains vary over the band, this stage fits a gain per path and subcarrier."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,7 @@ ALARM_SCORE = 2.5
 SAME_DIRECTION = 0.8
 # Independent gains put 15% of their energy in the weaker half of the delays, and clusters next to nothing.
 SPREAD_SHARE = 0.04
-# Paths with less than this share of the strongest one's energy mostly see what the front end spills of the others.
+# Paths with less than this share of the strongest one's energy mostly see the others' side lobes.
 STRONG_SHARE = 0.1
 
 
@@ -36,7 +36,7 @@ def _is_spread(observation: Observation, fit: Fit, noise: Tensor) -> Tensor:
 
 
 def _fills_delays(observation: Observation) -> Tensor:
-    """[trials]: the same as `_is_spread` for the pilots as a whole. It is true if the noise leaves that open."""
+    """[trials]: the same as `_is_spread` for the pilots as a whole. Also true if the noise is too strong to tell."""
     taps = energy(tapered_taps(observation, observation.signal, 1)).sort(1).values
     count = observation.live_measurements
     noise = (count * noise_behind(observation, observation.signal))[:, None]

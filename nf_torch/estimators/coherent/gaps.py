@@ -17,8 +17,8 @@ CROWD = 3
 # CROWD_BEAMS levels cap the latter: if only noise is left, as with ground and wall reflections, the paths are real.
 CLUSTER_BEAMS = 30
 CROWD_BEAMS = 500
-# A path may reach under GLIMPSE_REACH of one side's antennas, with over GLIMPSE_ENERGY of the other side's energy. They
-# fix its phase, but not the turns that it makes across the gap, which are wrong with the chance GLIMPSE_DOUBT.
+# A path may be visible on under GLIMPSE_REACH of one side's antennas, yet have over GLIMPSE_ENERGY of the other side's
+# energy there. Its phase across the gap is then known only modulo 2π, and is wrong with the probability GLIMPSE_DOUBT.
 GLIMPSE_REACH, GLIMPSE_ENERGY, GLIMPSE_DOUBT = 0.2, 0.01, 0.5
 
 
@@ -47,7 +47,7 @@ class Gaps:
     def of(cls, observation: Observation, fit: Fit, level: Tensor, diffuse: Tensor) -> "Gaps | None":
         """None if a few flat paths are the whole channel: their standard errors then hold in the gaps too.
 
-        `level` [trials] is the variance of what disturbs the paths, and `diffuse` [trials] marks where a rest is left.
+        `level` [trials] is the variance of what disturbs the paths. `diffuse` [trials] marks a diffuse component.
         """
         gains = fit.support.gains
         if fit.support.slots == 0 or not (

@@ -42,20 +42,20 @@ from nf_torch.unfolding.unrolled import Unrolled
 
 
 def search_for(observation: Observation, combining: Combining) -> Search:
-    """A line has a search of its own, which is faster and reaches users right beside it."""
+    """The search for this array. A linear array has its own, which is faster and reaches users right beside it."""
     return (LineSearch if observation.system.is_line else TileSearch)(observation, combining)
 
 
 class CoherentDLOMP(Unfoldable):
-    r"""A few paths of five real numbers each, their profiles v along the array, and a diffuse rest d:
+    r"""A few paths of five real numbers each, their profiles v along the array, and a diffuse component d:
 
     .. math::
 
         h_{m,n} = \sum_l g_l \, v_{l,n} \, e^{-j 2\pi f_m \tau_l} \, e^{-j k_m (r_{l,n} - r_l)} + d_{m,n}
 
     The symbols are those of `Paths.channel`.
-    It searches from 2/3 of the nearest distance out to the far field. A trial whose gains follow no
-    delays gets one gain per path and subcarrier, and NaN for its delays.
+    It searches from 2/3 of the nearest distance out to the far field. If no delays explain how a trial's gains vary
+    over the band, it gets one gain per path and subcarrier, and NaN for its delays.
 
     Args:
         mode: "classical", or "unfolded" to make the parameters learnable.
@@ -157,7 +157,8 @@ class CoherentDLOMP(Unfoldable):
         estimate = super().forward(pilots)
         warn_of_misfit(pilots, estimate)
         weights = [each for part in self.users_parts().values() for each in part.parameters() if each.requires_grad]
-        if weights and torch.is_grad_enabled():  # If no trial has a rest, backward() must still work, and give zeros.
+        # If the diffuse stage ran on no trial, backward() must still work, and give its weights zero gradients.
+        if weights and torch.is_grad_enabled():
             estimate = replace(estimate, h=estimate.h + sum(each.flatten()[:0].sum().real for each in weights))
         return estimate
 
@@ -181,13 +182,11 @@ class CoherentDLOMP(Unfoldable):
         anchor = anchor_of(observation, observation.signal)
         fit, search = self._found(anchor, CoherentCombining())
         paths = self._assessed(observation, anchor, fit, search)
-        # Where the gains follow no delays, a fit with a gain for each subcarrier takes over.
+        # Where no delays explain the gains, a fit with a gain for each subcarrier takes over.
         trials, free = with_free_gains(anchor, fit, search, lambda part: self._found(part, NoncoherentCombining())[0])
-        return (
-            paths.put(trials, self._assessed(observation[trials], anchor[trials], free, search))
-            if len(trials)
-            else paths
-        )
+        if len(trials) == 0:
+            return paths
+        return paths.put(trials, self._assessed(observation[trials], anchor[trials], free, search))
 
     def with_rest(self, observation: Observation, paths: FoundPaths) -> Candidate:
         """The paths plus the diffuse component of what they leave, in the trials where that is more than noise."""
@@ -210,6 +209,8 @@ class CoherentDLOMP(Unfoldable):
         return with_likelier_sides(observation, fit, finder.newton), finder.search
 
     def _assessed(self, observation: Observation, anchor: Observation, fit: Fit, search: Search) -> FoundPaths:
+        """Fit the `anchor`'s paths to all snapshots, assess them, and apply the unfolded mode's `SoftPaths`."""
+
         def more_paths(part: Observation) -> Fit:
             return self._quick(part)._found(part, CoherentCombining())[0]
 
@@ -224,7 +225,7 @@ class CoherentDLOMP(Unfoldable):
         return replace(paths, estimate=soft.stacked(1))
 
     def _quick(self, observation: Observation) -> Self:
-        """This estimator without the revision."""
+        """This estimator without the revision, and with no more known paths than `observation` has measurements."""
         quick = copy.copy(self)
         quick.revise = False
         if self.num_paths != "auto":

@@ -14,7 +14,7 @@ from nf_torch.unfolding.learned import scalar
 
 # How often the layers may be run through. A trial leaves as soon as it has converged.
 PASSES = 4
-# Over P, the share of the unexplained energy that counts as noise in the test for convergence.
+# The test for convergence counts the share DIFFUSE_SLACK / P of the unexplained energy as noise.
 DIFFUSE_SLACK = 8
 # The `reuse` of `descend`. So small a step turns the phases by about 0.1 rad, which hardly changes the matrix.
 REUSE = 0.01
@@ -29,7 +29,7 @@ class NewtonLayer(nn.Module):
         step: The step's length. Classically 1.
         damping: A factor on the damping. Classically 1.
         shrink_threshold: The energy, in noise variances, below which a path is dropped. A
-            stronger one is shrunk. The layers' verdicts are averaged. Classically 0.
+            stronger one is shrunk. The layers' factors on the gain are averaged; see `shrunk`. Classically 0.
     """
 
     def __init__(self) -> None:
@@ -49,8 +49,8 @@ class Newton:
     def descend(
         self, observation: Observation, fit: Fit, steps: int | None = None, inexact: bool = False, snapshots: int = 1
     ) -> Fit:
-        """From `fit` to the nearest minimum of the residual. So many consecutive `snapshots` share their places."""
-        # A diffuse rest disturbs a path by about its energy over P, and finer steps would only follow it.
+        """From `fit` to the nearest minimum of the residual. Each run of `snapshots` trials shares its places."""
+        # A diffuse component disturbs a path by about its energy over P, and finer steps would only follow it.
         slack = 1.0 if inexact else min(DIFFUSE_SLACK / observation.num_measurements, 1)
         bounds = (0.0, most_inverse_distance(observation.system))
         return descend(observation, fit, self.schedule[:steps], bounds, slack, REUSE, snapshots)

@@ -1,8 +1,8 @@
 """Cyclic refinement of a greedy pursuit, as in RELAX (Li and Stoica, 1996).
 
 The mean error is set by rare trials in which paths look alike on a subarray, and misled each other
-while the rest were still unknown. At the end, each such path is taken out. If it is not missed, it stays
-out; otherwise it is sought again with the others in place, from several starting points.
+while the others were still unknown. At the end, each such path is taken out. If the cost rises by less than the
+detection threshold, it stays out; otherwise it is sought again with the others in place, from several starting points.
 """
 
 from dataclasses import replace
@@ -30,7 +30,7 @@ def revised(observation: Observation, fit: Fit, finder: PathFinder) -> Fit:
     """The `fit` that `finder` found, after cyclic refinement."""
     due = fit.support.counts > 1
     if finder.num_paths == "auto":
-        # A trial that reached `max_paths`, or has a diffuse rest, does not fit the model. No revision will change that.
+        # A trial that reached `max_paths`, or has a diffuse component, does not fit the model, and is not revised.
         is_sparse = fit.excess(observation) < MOST_EXCESS * finder.detection_threshold(observation, fit)
         due &= is_sparse & (fit.support.counts < finder.max_paths)
     best, changed, trials = fit, torch.zeros_like(due), where_true(due)
@@ -88,10 +88,8 @@ def _round(observation: Observation, fit: Fit, finder: PathFinder) -> tuple[Tens
         return trials, fit
     # A trial with few paths repeats its first choice in place of an unused slot.
     observation, fit, paths = observation[trials], fit[trials], paths.where(priority >= 0, paths[:, :1])[trials]
-    index, slots = (
-        repeated(len(trials), paths.shape[1], paths.device),
-        torch.arange(fit.support.slots - 1, device=paths.device),
-    )
+    index = repeated(len(trials), paths.shape[1], paths.device)
+    slots = torch.arange(fit.support.slots - 1, device=paths.device)
     each = observation[index]
     reduced = finder.newton.refit(each, fit.support[index].only(slots + (slots >= paths.flatten()[:, None])))
 

@@ -41,7 +41,8 @@ def on_all_snapshots(
 ) -> Fit:
     """The paths `found` on the `anchor`, fitted to `observation.flat` with one place and a gain for each snapshot.
 
-    A path may have faded on the anchor. So where the paths explain it but not the others, `search` looks for more.
+    A path may be too weak on the anchor. So where the residual is noise there, but not over all snapshots, `search`
+    looks for more paths in the latter.
     """
     if observation.num_snapshots == 1:
         return found

@@ -18,7 +18,7 @@ EVIDENCE = 8.0
 
 
 def on_likelier_side(observation: Observation, fit: Fit, newton: Newton, path: int) -> Fit:
-    """`fit` with this `path` mirrored where that suits the pilots, or brings it to the front at no cost."""
+    """`fit` with this `path` mirrored where that is likelier, under a prior of `EVIDENCE` for the front."""
     normal, direction = fit.cost.new_tensor(observation.system.array.facing), fit.support.direction
     depth = (direction @ normal) * (torch.arange(direction.shape[1], device=normal.device) == path)
     mirrored = newton.refit(observation, replace(fit.support, direction=direction - 2 * depth[..., None] * normal))
@@ -28,7 +28,7 @@ def on_likelier_side(observation: Observation, fit: Fit, newton: Newton, path: i
 
 
 def with_likelier_sides(observation: Observation, fit: Fit, newton: Newton) -> Fit:
-    """The same for all paths, now that none that is still to be found disturbs the choice."""
+    """The same for each path in turn, after the search, when no unfound path disturbs the choice."""
     for path in range(fit.support.slots) if observation.system.array.facing is not None else ():
         trials = where_true(fit.support.used[:, path])
         fit = fit.put(trials, on_likelier_side(observation[trials], fit[trials], newton, path))

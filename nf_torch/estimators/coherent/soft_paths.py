@@ -45,9 +45,10 @@ class SoftPaths(nn.Module):
         ideal: Tensor,
         known_num_paths: bool,
     ) -> Estimate:
-        """The `estimate` of `fit` with its faint paths made soft, in the trials marked `ideal`.
+        """The `estimate` of `fit` with each faint path moved towards that average, in the `ideal` trials.
 
-        Without `known_num_paths`, a faint channel also gets the path that just missed the threshold.
+        Those have no diffuse component. Without `known_num_paths`, a faint channel also gets the path that just missed
+        the threshold.
         """
         if not isinstance(fit.support.gains, CoherentGains):
             return estimate

@@ -12,7 +12,7 @@ from nf_torch.tensors import pick, power, safe_divisor, where_true
 
 # The number of beams read if all antennas are observed. It grows with N / P, as the front end blurs them.
 BEAMS = 25
-# The factor by which a path must exceed the diffuse power if it explains `USUAL_SHARE` of what it leaves.
+# The factor by which a path must exceed the diffuse power if its energy is USUAL_SHARE of the residual above the noise.
 # The strongest rays of a cluster reach 10 to 100.
 CONTRAST = 48.0
 USUAL_SHARE = 0.45
@@ -25,7 +25,7 @@ NOISE_MARGIN = 1.4
 # The search ends at RAYS paths in a row with less than RAY_CONTRAST times the power on both of their flanks, if the
 # last explains less than RAY_SHARE of what is left. One or two may have neighbours by chance.
 RAYS, RAY_CONTRAST, RAY_SHARE = 3, 350.0, 0.35
-# The factor by which a flank must exceed the noise, and the spill of other paths.
+# The factor by which a flank must exceed the noise, and the side lobes of other paths.
 FLANK_MARGIN = 2.0
 
 

@@ -55,7 +55,7 @@ def on_whole_grid(
     turn = phasor(2 * torch.pi * paths.doppler.nan_to_num(0).double()[:, None] * times[:, None]).to(gain)[..., None]
     steady = gain.transpose(1, 2) * turn[:, observation.snapshots.tolist()].conj()
     gain = (linear_in_time(observation, steady) * turn).transpose(1, 2)
-    if observation.num_snapshots == 2:  # Two do not tell a path's Doppler shift from those of the rays around it.
+    if observation.num_snapshots == 2:  # Two cannot separate a path's Doppler shift from the diffuse component's.
         path_weight = path_weight * (h == paths.h).flatten(1).all(1)
     known = h.new_zeros(())
     if gain.shape[1] and path_weight.any():
