@@ -23,6 +23,7 @@ training:
   auto_share: 0.2                   # The share of groups whose path count the estimator is not told.
   independent_gains_share: 0.15     # The share whose gains follow no delay, so that it learns not to rely on one.
   clustered_share: 0                # The share drawn from scenario=clustered, on many arrays, bands and front ends.
+  link_share: 0                     # The share that are random uplink slots on compact panels, for sbl_net.
   groups: 3                         # per step and process
   group_size: 32                    # trials
   clustered_group_size: 16
@@ -58,7 +59,7 @@ hydra:
       Trains any module from Pilots to Estimate, and writes best.ckpt, last.ckpt and TensorBoard events.
 
       Common keys (write key=value, and quote lists):
-        estimator=dlomp_unfolded       or dlomp_coherent_unfolded, lista, ldamp, oamp_net: as for the shipped weights
+        estimator=dlomp_unfolded       or dlomp_coherent_unfolded, sbl_net, lista, ldamp, oamp_net: as for the shipped weights
         --config-dir DIR estimator=X   Your own module or denoiser, from DIR/estimator/X.yaml
         front_end=learned              Also train a combiner's phases
         experiment=smoke               smoke, short, calibration or site

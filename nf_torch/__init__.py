@@ -18,6 +18,7 @@ from nf_torch.estimators.baselines.refinement import Refined
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.coherent.with_diffuse import WithDiffuse
 from nf_torch.estimators.dlomp import DLOMP
+from nf_torch.estimators.sbl_net import SBLNet
 from nf_torch.evaluation.metrics import nmse, nmse_db
 from nf_torch.evaluation.pictures.call import draw_estimate
 from nf_torch.files.checkpoint import load_checkpoint
@@ -71,6 +72,7 @@ __all__ = [
     "PreferredDirections",
     "RandomSelection",
     "Refined",
+    "SBLNet",
     "Scenario",
     "Screening",
     "ScreeningWarning",

@@ -143,6 +143,14 @@ def cat_trials(tensors: Sequence[Tensor], counts: Sequence[int]) -> Tensor:
     return torch.cat([each.expand(count, *each.shape[1:]) for each, count in zip(tensors, counts, strict=True)])
 
 
+def in_chunks(function: Callable[..., Sequence[Tensor]], size: int, *batches: Tensor) -> Sequence[Tensor]:
+    """`function` of at most `size` entries of the `batches` at a time. `torch.export` gets them whole."""
+    if torch.compiler.is_exporting() or len(batches[0]) <= size:
+        return function(*batches)
+    results = [function(*parts) for parts in zip(*(each.split(max(size, 1)) for each in batches), strict=True)]
+    return [torch.cat(parts) for parts in zip(*results, strict=True)]
+
+
 def is_everything(trials: Index, count: int) -> bool:
     """Whether these indices leave all `count` trials in place, so that nothing needs to be copied."""
     if not isinstance(trials, Tensor) or trials.dtype != torch.long or len(trials) != count:

@@ -15,3 +15,4 @@ antenna_polarisation: null  # a label for each antenna
 snapshot_times: null        # [0, 0.005, ...] in seconds; this or the next adds a snapshot axis
 snapshot_port: null         # the user's antenna of each snapshot
 delay_window: null          # [earliest, latest] in seconds; null: chosen from the pilots
+max_doppler: null           # Hz, for the ageing after pilots at only one time; null: that of 30 m/s

@@ -15,6 +15,7 @@ from nf_torch.errors import InputError, InputWarning
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.dlomp import DLOMP
 from nf_torch.estimators.pursuit import PathCount
+from nf_torch.estimators.sbl_net import SBLNet
 from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.files.atomic import replacing
 from nf_torch.files.bundled import bundled
@@ -66,6 +67,8 @@ def describe(
     kind, architecture = MODULE, {}
     if isinstance(estimator, Unfoldable) and estimator.mode == "unfolded":
         kind, architecture = estimator.kind, dict(estimator.architecture)
+    elif type(estimator) is SBLNet:
+        architecture = dict(estimator.architecture)
     return {
         "format": FORMAT,
         "format_version": CHECKPOINT_FORMAT_VERSION,
@@ -136,7 +139,7 @@ def load_checkpoint(source: str | os.PathLike[str], *, into: Module) -> Module: 
 @overload
 def load_checkpoint(
     source: str | os.PathLike[str], system: System | None = None, num_paths: PathCount = "auto", **settings: Any
-) -> Unfoldable: ...
+) -> Any: ...
 def load_checkpoint(
     source: str | os.PathLike[str],
     system: System | None = None,
@@ -150,7 +153,7 @@ def load_checkpoint(
     Args:
         source: A file, or an estimator's name for its shipped weights, such as "dlomp_coherent_unfolded".
         system: The system to estimate for. Default: the one it was trained on.
-        into: A module that you have built, which gets the weights and is returned. All but the two built-in unfolded
+        into: A module that you have built, which gets the weights and is returned. All but the built-in unfolded
             estimators need it, as no class is imported from a file. A `LearnedCombiner` gets the stored front end.
         settings: Arguments of the estimator's class, in place of the checkpoint's.
     """
@@ -162,6 +165,8 @@ def load_checkpoint(
             raise InputError(f"The checkpoint {source} holds no front end; train one with front_end=learned.")
         _load(into, content["front_end"], source, "holds a front end of another shape")
         return into
+    if into is None and content.get("module") == SBLNet.__name__ and content["architecture"]:
+        into = SBLNet(system or System(**content["system"]), **content["architecture"] | settings)
     if into is None and (content["kind"] == MODULE or content.get("module")):
         raise InputError(f"{source} holds the weights of a {content.get('module')}; build one, and give it as into=.")
     try:

@@ -13,7 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nf_torch.tensors import energy, power, safe_divisor
+from nf_torch.tensors import RIDGE, energy, power, safe_divisor
 
 
 def _factor_of_identity_plus(gram: Tensor) -> Tensor:
@@ -121,6 +121,54 @@ class Posterior(WienerFilter):
         cross = weighted @ self.atoms.mH
         explained = (cross * self.solve(cross.mH).mT).real.sum(-1)
         return cross @ self.weights, ((weighted * atoms.conj()).real.sum(-1) - explained).clamp_min(0)
+
+
+class SharedAtoms:
+    """`atoms` [batch, rows, atoms] that serve many priors, under white noise of variance 1.
+
+    It keeps each atom's a aᴴ, so that all covariances and all sensitivities take one real matrix product each.
+    """
+
+    def __init__(self, atoms: Tensor) -> None:
+        self.atoms = atoms
+        self.outer = torch.view_as_real(atoms.mT[..., None] * atoms.mH[..., None, :]).flatten(2)
+
+    def posterior(self, powers: Tensor, data: Tensor) -> Posterior:
+        """For `powers` [batch, priors, atoms] and `data` [batch, priors, rows, columns]."""
+        return _OnSharedAtoms(self, powers, data)
+
+
+class _OnSharedAtoms(Posterior):
+    def __init__(self, shared: SharedAtoms, powers: Tensor, data: Tensor) -> None:
+        self.atoms, self.powers, self.data, self._shared = shared.atoms[:, None], powers, data, shared
+        rows = data.shape[2]
+        self._root_precision, self._whitened_atoms = powers.new_ones(rows, 1), None
+        self._covariance = torch.view_as_complex((powers @ shared.outer).unflatten(2, (rows, rows, 2)))
+        diagonal = self._covariance.diagonal(dim1=-2, dim2=-1)
+        diagonal.mul_(1 + RIDGE[powers.dtype]).add_(1)
+
+    @cached_property
+    def _factor(self) -> Tensor:  # type: ignore[override]
+        return torch.linalg.cholesky_ex(self._covariance).L
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        return torch.linalg.inv_ex(self._covariance).inverse
+
+    def solve(self, values: Tensor) -> Tensor:
+        if "inverse" not in vars(self):
+            return torch.linalg.solve_ex(self._covariance, values).result
+        # A batch of tiny matrix-vector products is slower than the same sums written out.
+        return self.inverse @ values if values.shape[-1] > 1 else (self.inverse * values.mT).sum(-1, keepdim=True)
+
+    @cached_property
+    def correlation(self) -> Tensor:
+        columns = self.weights.mT
+        return (columns.flatten(1, 2) @ self._shared.atoms.conj()).unflatten(1, columns.shape[1:3]).mT
+
+    @property
+    def sensitivity(self) -> Tensor:
+        return torch.view_as_real(self.inverse.contiguous()).flatten(2) @ self._shared.outer.mT
 
 
 def by_column(atoms: Tensor, powers: Tensor, precision: Tensor, data: Tensor) -> Posterior:

@@ -19,6 +19,8 @@ from nf_torch.tensors import summed_power
 MOST_EARLY = 1 / 4
 # The share of the gaps between measured subcarriers that must be equal for them to form a comb.
 COMB_SHARE = 0.75
+# The correlation above which one delay, or one user, passes for another.
+ALIKE = 0.8
 # A peak of the delay profile counts from this share of the highest, and from this normal score above the noise.
 LEAST_PEAK, PEAK_SCORE = 0.01, 4.0
 
@@ -26,6 +28,15 @@ LEAST_PEAK, PEAK_SCORE = 0.01, 4.0
 def default_window(period: float) -> tuple[float, float]:
     """The earliest and the latest delay of a `period`, if nothing is known of the channel."""
     return -EARLY_SHARE * period, (1 - EARLY_SHARE) * period
+
+
+def comb_spacing(offsets: np.ndarray) -> float:
+    """The step in Hz of the comb that these ascending `offsets` form. Delays that are its inverse apart look alike.
+
+    A tooth may be a few neighbouring subcarriers, as in DMRS of type 2.
+    """
+    steps = [float(np.median(offsets[each:] - offsets[:-each])) for each in range(1, min(len(offsets), 5))] or [1.0]
+    return max([steps[0], *(step for step in steps if abs(np.exp(2j * np.pi * offsets / step).mean()) > ALIKE)])
 
 
 def wrapped(delays: Tensor, start: Tensor | float, period: Tensor | float) -> Tensor:

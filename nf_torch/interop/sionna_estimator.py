@@ -9,21 +9,31 @@ import torch
 from torch import Tensor, nn
 
 from nf_torch.errors import InputError, InputWarning
+from nf_torch.estimators.sbl_net import SBLNet
+from nf_torch.estimators.sbl_net.panel import checked_panel, panel_of
 from nf_torch.files.checkpoint import load_checkpoint
 from nf_torch.interop.sionna_grid import effective, pilot_grid, system_of
 from nf_torch.physics.architectures import FullArray
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.screening.tally import ScreeningWarning
-from nf_torch.tensors import power, uncompiled
+from nf_torch.tensors import Memo, energy, uncompiled, without_autocast
 
 # The power, over the noise's, of the stand-in for a channel that is estimated as exactly zero.
 SILENT_POWER = 1e-8
+# The most antennas in a row for which `sbl_net` is the default. On longer rows, the coherent estimator's paths win.
+MOST_COLUMNS = 32
+
+
+def shipped_name(system: System) -> str:
+    """The default estimator for this receiver: `sbl_net` if its array is compact, else the coherent one."""
+    panel = panel_of(system)
+    return SBLNet.kind if panel is not None and panel.shape[2] <= MOST_COLUMNS else "dlomp_coherent_unfolded"
 
 
 def shipped_estimator(system: System) -> nn.Module:
-    """The unfolded coherent estimator with its shipped weights, which are frozen."""
-    return load_checkpoint("dlomp_coherent_unfolded", system).requires_grad_(False).eval()
+    """The default estimator with its shipped weights, which are frozen."""
+    return load_checkpoint(shipped_name(system), system).requires_grad_(False).eval()
 
 
 class SionnaEstimator(nn.Module):
@@ -34,12 +44,15 @@ class SionnaEstimator(nn.Module):
 
     Args:
         resource_grid: Sionna's `ResourceGrid`, with any pilot pattern. The pilots are read at each call.
-        array: The receiver's `PanelArray` or `AntennaArray`.
+        array: The receiver's `PanelArray`, `AntennaArray`, `Antenna` or `HandheldUTArray`.
         carrier_frequency: In Hz.
         estimator: Builds the estimator from a `System`, such as `nf.CoherentDLOMP`. Its estimates must have an
-            `error_variance`. Default: `dlomp_coherent_unfolded` with the shipped weights.
+            `error_variance`. Default: the shipped `sbl_net` for one panel of up to 32 antennas a side, which
+            `torch.export` can trace, and otherwise the shipped `dlomp_coherent_unfolded`.
         delay_window: The earliest and the latest delay of a path, in seconds. Default: chosen from the pilots.
         beam_squint: Whether the channel has it. Sionna's own models do not.
+        max_doppler: The largest Doppler shift, in Hz. With pilots at only one time, `err_var` counts the ageing that it
+            would bring. Default: that of a user at 30 m/s.
     """
 
     def __init__(
@@ -51,23 +64,24 @@ class SionnaEstimator(nn.Module):
         estimator: Callable[[System], nn.Module] = shipped_estimator,
         delay_window: tuple[float, float] | None = None,
         beam_squint: bool = False,
+        max_doppler: float | None = None,
     ) -> None:
         super().__init__()
-        self.system = system_of(
-            resource_grid, array, carrier_frequency, delay_window=delay_window, beam_squint=beam_squint
-        )
+        fields = {"delay_window": delay_window, "beam_squint": beam_squint, "max_doppler": max_doppler}
+        self.system = system_of(resource_grid, array, carrier_frequency, **fields)
         if not pilot_grid(resource_grid).any():
             raise InputError("The resource grid has no pilots; give it a pilot_pattern, such as 'kronecker'.")
         if isinstance(estimator, nn.Module):
             raise InputError("estimator is a module; give a function that builds it from a System, or its class.")
-        self.resource_grid, self.front_end, self.num_antennas = (
-            resource_grid,
-            FullArray(self.system),
-            len(array.ant_pos),
-        )
-        self.estimator = estimator(self.system)
+        self.resource_grid, self.num_antennas = resource_grid, len(array.ant_pos)
+        self.front_end, self.estimator = FullArray(self.system), estimator(self.system)
+        self._streams: Memo[tuple[Tensor, Tensor]] = Memo()
+        if isinstance(self.estimator, SBLNet):
+            self._panel = checked_panel(self.system, self.num_antennas)
+            self.estimator.pattern(self.system, self._distinct_pilots(resource_grid.pilot_pattern.pilots)[0])
 
     @uncompiled
+    @without_autocast
     def forward(self, y: Any, no: Any) -> tuple[Tensor, Tensor]:
         """Estimate the channel on every OFDM symbol and effective subcarrier.
 
@@ -81,14 +95,45 @@ class SionnaEstimator(nn.Module):
         """
         y = torch.as_tensor(y)
         self._check(y)
-        noise, symbols = _per_antenna(no, y), pilot_grid(self.resource_grid).to(y)
-        distinct, source = _distinct(symbols)
-        h, variance = (self._as_sionna(each, source, y) for each in self._estimate(self._pilots(y, noise, distinct)))
+        noise, (symbols, source) = _per_antenna(no, y), self._distinct_pilots(y)
+        received, noise = effective(self.resource_grid, y).flatten(0, 1), noise.flatten(0, 1)
+        if isinstance(self.estimator, SBLNet):
+            h, variance = self._by_network(self.estimator, received, noise, symbols)
+        else:
+            h, variance = self._estimate(self._pilots(received, noise, symbols))
         # Sionna's equalisers divide by each stream's gain, and give NaN for a channel of zeros.
-        floor = (SILENT_POWER * noise).to(variance).clamp_min(torch.finfo(variance.dtype).tiny ** 0.5)
-        floor = floor[..., None, None, None, None]
-        silent = power(h.detach()).amax(2, keepdim=True) == 0
-        return torch.where(silent, floor.sqrt(), h), torch.where(silent, torch.maximum(variance, floor), variance)
+        sends = (source >= 0)[:, None, None]
+        floor = (
+            (SILENT_POWER * noise)
+            .to(variance)
+            .clamp_min(torch.finfo(variance.dtype).tiny ** 0.5)[..., None, None, None]
+        )
+        h, variance = (each.transpose(1, 2).index_select(2, source.clamp_min(0)) for each in (h, variance))
+        silent = ((energy(h.detach())[..., None] == 0).all(1, keepdim=True)) | ~sends
+        h, variance = torch.where(silent, floor.sqrt(), h), torch.maximum(variance * sends, floor * silent)
+        shape = (*y.shape[:3], *self.resource_grid.pilot_pattern.mask.shape)
+        return h.view(shape), variance.expand(h.shape).contiguous().view(shape)
+
+    def _distinct_pilots(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """`_distinct` of the grid's pilots, as the complex tensor `like`. `torch.export` gets those of the last call."""
+        if torch.compiler.is_exporting() and self._streams.result is not None:
+            return self._streams.result
+        pattern = self.resource_grid.pilot_pattern
+        inputs = [
+            pattern.pilots.nan_to_num() if not pattern.pilots.requires_grad else pattern.pilots,
+            pattern.mask,
+            like.dtype,
+            like.device,
+        ]
+        return self._streams.get(inputs, lambda: _distinct(pilot_grid(self.resource_grid).to(like)))
+
+    def _by_network(self, network: SBLNet, y: Tensor, noise: Tensor, symbols: Tensor) -> tuple[Tensor, Tensor]:
+        """The channel [trials, streams, antennas, symbols, subcarriers], and its error variance, which broadcasts."""
+        if not torch.compiler.is_exporting():
+            network.to(y.device)
+        pattern = network.pattern(self.system, symbols)
+        h, variance = network.on_grid(y, noise.mean(1), pattern, self._panel, self.system.largest_doppler)
+        return h, variance[:, :, None].to(y.real)
 
     def _check(self, y: Tensor) -> None:
         sizes = (self.num_antennas, self.resource_grid.num_ofdm_symbols, self.resource_grid.fft_size)
@@ -100,9 +145,8 @@ class SionnaEstimator(nn.Module):
             )
 
     def _pilots(self, y: Tensor, noise: Tensor, symbols: Tensor) -> Pilots:
-        """One trial for each receiver of each slot, with zeros in place of the data."""
-        received = effective(self.resource_grid, y).flatten(0, 1).permute(0, 2, 3, 1)
-        noise = noise.flatten(0, 1)
+        """From `y` [trials, antennas, symbols, subcarriers], with zeros in place of the data."""
+        received = y.movedim(1, 3)
         if self.num_antennas < self.system.num_antennas:
             received, noise = _in_two_places(received, noise)
         received = received.masked_fill(~symbols.any(0)[..., None], 0)
@@ -114,7 +158,7 @@ class SionnaEstimator(nn.Module):
         return Pilots(received, self.front_end, noise_covariance=covariance, pilot_symbols=symbols)
 
     def _estimate(self, pilots: Pilots) -> tuple[Tensor, Tensor]:
-        """The channel and its error variance, in one shape and precision."""
+        """The channel and its error variance, both [trials, streams, antennas, symbols, subcarriers]."""
         # The warnings are about recordings and their settings. In a simulation, `err_var` tells of a poor fit.
         with warnings.catch_warnings():
             for category in (InputWarning, ScreeningWarning):
@@ -123,14 +167,11 @@ class SionnaEstimator(nn.Module):
         if estimate.error_variance is None:
             name = type(self.estimator).__name__
             raise InputError(f"{name} gives no error_variance, which Sionna needs; use one that does, or the default.")
-        return estimate.h, estimate.error_variance.to(estimate.h.real.dtype).expand(estimate.h.shape)
-
-    def _as_sionna(self, values: Tensor, source: Tensor, y: Tensor) -> Tensor:
-        """From [trials × distinct pilots, symbols, subcarriers, antennas] to Sionna's axes, with 0 for no pilots."""
-        values = values.unflatten(3, (-1, self.num_antennas)).mean(3)
-        values = values.unflatten(0, (*y.shape[:2], -1)).permute(0, 1, 5, 2, 3, 4)
-        values = values.index_select(3, source.clamp_min(0)).masked_fill_((source < 0)[:, None, None], 0)
-        return values.unflatten(3, self.resource_grid.pilot_pattern.mask.shape[:2])
+        variance = estimate.error_variance.to(estimate.h.real.dtype).expand(estimate.h.shape)
+        h, variance = (
+            each.unflatten(3, (-1, self.num_antennas)).mean(3).movedim(3, 1) for each in (estimate.h, variance)
+        )
+        return h.unflatten(0, (len(pilots), -1)), variance.unflatten(0, (len(pilots), -1))
 
 
 def _in_two_places(y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -158,6 +199,6 @@ def _per_antenna(no: Any, y: Tensor) -> Tensor:
     sizes = (*noise.shape, 1, 1, 1)[:3]
     if math.prod(sizes) != noise.numel() or any(size not in (1, y.shape[axis]) for axis, size in enumerate(sizes)):
         raise InputError(f"no has shape {list(noise.shape)}; give a number, or the first axes of {list(y.shape[:3])}.")
-    if not (noise.isfinite() & (noise >= 0)).all():
+    if not torch.compiler.is_exporting() and not (noise.isfinite() & (noise >= 0)).all():
         raise InputError("no is negative or not finite; give the variance of the noise, not a level in dB.")
     return noise.reshape(sizes).expand(y.shape[:3])

@@ -21,6 +21,7 @@ LOWEST_CARRIER = 1e6  # Hz. Anything lower was almost surely given in GHz or MHz
 NARROWEST_BAND = 1e4  # Hz. Less than one subcarrier of LTE or NR, and more than a span in MHz or in indices.
 WIDEST_SPACING = 4  # Wavelengths.
 MOST_POLARISATIONS = 4
+DEFAULT_MAX_SPEED = 30.0  # m/s.
 # From this many Rayleigh distances on, a wave is plane to within 1° across the array.
 PLANE_WAVE_DISTANCE = 100
 
@@ -59,6 +60,8 @@ class System:
             the trials.
         snapshot_port: [snapshots], the number of the user's antenna that sent.
         delay_window: The earliest and the latest delay of a user's paths, in seconds. Default: chosen from the pilots.
+        max_doppler: The largest Doppler shift, in Hz. With pilots at only one time, `error_variance` counts the ageing
+            that it would bring. Default: that of a user at 30 m/s.
     """
 
     num_antennas: int = 256
@@ -77,6 +80,7 @@ class System:
     snapshot_times: tuple[float, ...] | None = field(default=None, repr=False)
     snapshot_port: tuple[int, ...] | None = field(default=None, repr=False)
     delay_window: tuple[float, float] | None = None
+    max_doppler: float | None = None
 
     def __post_init__(self) -> None:
         # Plain Python values keep the system hashable and fit for a checkpoint.
@@ -105,6 +109,8 @@ class System:
         plain["snapshot_times"], plain["snapshot_port"] = checked_snapshots(self.snapshot_times, self.snapshot_port)
         if self.delay_window is not None:
             plain["delay_window"] = check_range("delay_window", self.delay_window)
+        if self.max_doppler is not None:
+            plain["max_doppler"] = check_positive("max_doppler", self.max_doppler, or_zero=True)
         self._take_positions()
         self._check_sizes()
         if self.antenna_positions is not None:
@@ -251,6 +257,11 @@ class System:
     def wavelength(self) -> float:
         """λ at the carrier, in metres."""
         return SPEED_OF_LIGHT / self.carrier_frequency
+
+    @property
+    def largest_doppler(self) -> float:
+        """`max_doppler` or its default, in Hz."""
+        return DEFAULT_MAX_SPEED / self.wavelength if self.max_doppler is None else self.max_doppler
 
     @property
     def spacing(self) -> float:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from nf_torch.fitting.delays import tones
-from nf_torch.fitting.posterior import Posterior, by_column, joined_columns, learned_prior
+from nf_torch.fitting.posterior import by_column, joined_columns, learned_prior
 from nf_torch.fitting.residuals import FEWEST_DELAYS
-from nf_torch.tensors import power, safe_divisor
+from nf_torch.tensors import in_chunks, power, safe_divisor
 
 # The subcarriers that a block reads, and those in its middle that it estimates.
 SOURCES, CORE = 64, 48
@@ -27,7 +27,12 @@ CHUNK = 2**21
 
 
 def joint_channels(
-    y: Tensor, symbols: Tensor, offsets: np.ndarray, window: tuple[float, float], noise_variance: Tensor | None
+    y: Tensor,
+    symbols: Tensor,
+    offsets: np.ndarray,
+    window: tuple[float, float],
+    noise_variance: Tensor | None,
+    measured: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Each user's Φ h, [trials, users, subcarriers, measurements], and its leakage [trials, users].
 
@@ -40,6 +45,7 @@ def joint_channels(
         offsets: [subcarriers], ascending, in Hz.
         window: The earliest and the latest delay, in seconds.
         noise_variance: [trials], if it is known.
+        measured: Broadcasts to `y`. With a last axis of length 1, one solve serves all measurements.
     """
     count, size = len(offsets), min(len(offsets), SOURCES)
     cores = np.array_split(np.arange(count), 1 if count == size else -(-count // CORE))
@@ -54,29 +60,29 @@ def joint_channels(
     x = symbols.to(tone)[:, :, picked].permute(2, 1, 3, 0)  # [blocks, snapshots, subcarriers, users]
     unit = power(x).mean().sqrt()
     atoms = ((x / unit)[..., None] * tone[:, None, :, None]).flatten(3).flatten(1, 2)
-    received = y[:, :, picked].transpose(1, 2).flatten(2, 3).flatten(0, 1)  # [trials × blocks, cells, measurements]
+
+    def in_blocks(values: Tensor) -> Tensor:
+        """[trials × blocks, cells, measurements]."""
+        return values.expand(*y.shape[:3], -1)[:, :, picked].transpose(1, 2).flatten(2, 3).flatten(0, 1)
+
     if noise_variance is None:  # On so few cells, what seems to be noise may as well be channel.
-        noise_variance = y.real.new_full((len(y),), 0 if count < FEWEST_DELAYS else math.inf)
+        noise_variance = y.real.new_full(y.shape[:1], 0 if count < FEWEST_DELAYS else math.inf)
     most_noise = NOISE_MARGIN * noise_variance.repeat_interleave(len(index))
-    blocks, parts, leaks = torch.arange(len(received), device=y.device) % len(index), [], []
-    for some in torch.arange(len(received), device=y.device).split(max(1, CHUNK // atoms[0].numel())):
-        posterior, noise = _posterior(received[some].to(tone), atoms[blocks[some]])
-        own = tone[blocks[some], None] / unit
-        parts.append((own @ joined_columns(posterior.mean).unflatten(1, (len(symbols), taps))).to(y))
-        with torch.no_grad():  # Each user's channel in the middle of the block stands for all of it.
-            middle = torch.eye(len(symbols), device=y.device)[..., None] * own[:, :, None, size // 2]
-            variance = posterior.predict(middle.flatten(2)[:, None])[1].median(1).values
-            outside = (noise - most_noise[some]).clamp_min(0) * (1 - 1 / len(symbols))
-            peak = safe_divisor(power(x).amax((0, 1, 2)))
-            leaks.append((variance - noise[:, None] / peak).clamp_min(0) + outside[:, None] / peak)
-    h = torch.cat(parts).unflatten(0, (len(y), -1)).transpose(1, 2).flatten(2, 3)[:, :, places.tolist()]
-    return h, torch.cat(leaks).unflatten(0, (len(y), -1)).mean(1)
+    blocks = torch.arange(len(index), device=y.device).repeat(y.shape[0])
+    peak, users = safe_divisor(power(x).amax((0, 1, 2))), torch.eye(len(symbols), device=y.device)
 
+    def solved(received: Tensor, measured: Tensor, blocks: Tensor, most_noise: Tensor) -> tuple[Tensor, Tensor]:
+        received, own = received.to(tone), tone[blocks, None] / unit
+        powers, noise = learned_prior(atoms[blocks], received, measured, FIRST_NOISE, LEAST_NOISE, ITERATIONS)
+        posterior = by_column(atoms[blocks], powers, measured / noise[:, None, None], received)
+        h = own @ joined_columns(posterior.mean).unflatten(1, (len(symbols), taps))
+        # Each user's channel in the middle of each third of the block stands for all of it.
+        spots = (users[:, None, :, None] * own[:, :, [size // 6, size // 2, 5 * size // 6], None]).flatten(3)
+        variance = posterior.predict(spots.flatten(1, 2)[:, None])[1].detach().median(1).values
+        own_noise, outside = noise[:, None] / peak, (noise - most_noise).clamp_min(0) * (1 - 1 / len(symbols))
+        leakage = (variance.unflatten(1, (-1, 3)).mean(2) - own_noise).clamp_min(0) + outside[:, None] / peak
+        return h.to(y), leakage.detach()
 
-def _posterior(y: Tensor, atoms: Tensor) -> tuple[Posterior, Tensor]:
-    """That of the taps, as from `by_column`, and the noise variance [batch], for `y` [batch, cells, measurements]."""
-    measured = y != 0
-    if (measured == measured.any(2, keepdim=True) & measured.any(1, keepdim=True)).all():
-        measured = measured.any(2, keepdim=True)  # One solve then serves all measurements.
-    powers, noise = learned_prior(atoms, y, measured, FIRST_NOISE, LEAST_NOISE, ITERATIONS)
-    return by_column(atoms, powers, measured / noise[:, None, None], y), noise
+    h, leakage = in_chunks(solved, CHUNK // atoms[0].numel(), in_blocks(y), in_blocks(measured), blocks, most_noise)
+    h = h.unflatten(0, (-1, len(index))).transpose(1, 2).flatten(2, 3)[:, :, places.tolist()]
+    return h, leakage.unflatten(0, (-1, len(index))).mean(1)

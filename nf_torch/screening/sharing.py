@@ -8,11 +8,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from nf_torch.errors import InputError, as_ranges
-from nf_torch.fitting.window import default_window
+from nf_torch.fitting.window import ALIKE, comb_spacing, default_window
 from nf_torch.physics.system import System
 
-# The correlation above which one user's symbols pass for another's at some delay.
-ALIKE = 0.8
 # The longest cover code in time, and the number of subcarriers on which two sequences are compared.
 MOST_JOINED, COMPARED = 4, 96
 
@@ -52,13 +50,14 @@ def _shortest(symbols: np.ndarray, system: System, users: np.ndarray, snapshots:
     used = used[system.offsets[used].argsort()]
     offsets, given = system.offsets[used], system.delay_window
     step = float(np.median(np.diff(offsets))) if len(used) > 1 else 1.0
+    cell = 1 / (np.ptp(offsets) + step)  # The resolution in delay.
     for count in range(1, min(len(snapshots), MOST_JOINED) + 1):
         x = symbols[np.ix_(users, snapshots[:count], used)]
         # No more unknowns than cells, and no delay of one user that looks like a delay of another.
-        width = min(count / np.count_nonzero(x, axis=0).max(), 1) / step
+        width = min(count / np.count_nonzero(x, axis=0).max() / step, 1 / comb_spacing(offsets))
         shift = _least_shift(x[..., :COMPARED], offsets[:COMPARED], step)
-        needed = 0.99 * max(1 / (step * len(used)), 0 if given is None else given[1] - given[0])
-        if len(users) == 1 or (shift >= needed and width * step * len(used) >= 0.99):
+        needed = 0.99 * max(cell, 0 if given is None else given[1] - given[0])
+        if len(users) == 1 or (shift >= needed and width >= 0.99 * cell):
             return Sharing(users, snapshots[:count], given or default_window(min(width, shift)))
     raise InputError(
         f"Users {as_ranges(users.tolist())} of pilot_symbols, counted from 0, cannot be told apart; give each its own "

@@ -90,7 +90,7 @@ class Screening:
 
         There are several observations only if the trials differ in which of their snapshots have pilots.
         """
-        grid, precision = _grid(system, pilots.front_end.system), self._precision(pilots, allows_nan)
+        grid, precision = estimated_grid(system, pilots.front_end.system), self._precision(pilots, allows_nan)
         observations = []
         for trials, snapshots in precision.by_snapshots():
             white, measured, learned = precision.whitened(trials, snapshots)
@@ -186,10 +186,11 @@ class Screening:
         return marked.index_fill(0, torch.tensor(indices, device=device), True) if indices else marked
 
 
-def _grid(system: System, measured: System) -> System:
-    """An estimator's `system` with the snapshots of the `measured` one, and with its window of delays if it has one."""
+def estimated_grid(system: System, measured: System) -> System:
+    """An estimator's `system` with the snapshots of the `measured` one, and with any limits on delay and Doppler."""
     taken = {name: getattr(measured, name) for name in ("snapshot_times", "snapshot_port")}
     taken["delay_window"] = measured.delay_window or system.delay_window
+    taken["max_doppler"] = system.max_doppler if measured.max_doppler is None else measured.max_doppler
     return system if all(getattr(system, name) == value for name, value in taken.items()) else replace(system, **taken)
 
 

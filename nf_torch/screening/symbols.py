@@ -30,7 +30,7 @@ def per_user(pilots: Pilots) -> Pilots:
     known = y.masked_fill(~finite, 0)
     z = known[:, None] * (symbols.conj() / safe_divisor(powers))[..., None]
     noise_gain, leakage = sent / safe_divisor(powers.detach().double()), None
-    if (sent.sum(0) > 1).any() or any(_is_uneven(each) for each in powers):
+    if (sent.sum(0) > 1).any() or any(is_uneven(each) for each in powers):
         groups = list(sharings(symbols.detach().resolve_conj().cpu().numpy(), system))
         leakage = (
             torch.stack([_separate(pilots, known, sharing, z, noise_gain) for sharing in groups]).amax(0).flatten()
@@ -50,7 +50,8 @@ def per_user(pilots: Pilots) -> Pilots:
     return Pilots(z if system.snapshot_axis else z[:, 0], plain.front_end, noise, colour=plain.colour, leakage=leakage)
 
 
-def _is_uneven(powers: Tensor) -> bool:
+def is_uneven(powers: Tensor) -> bool:
+    """Whether dividing by symbols of these `powers` would raise the noise too much."""
     used = powers.detach()[powers > 0]
     return bool(used.mean() * used.reciprocal().mean() > UNEVEN)
 
@@ -66,14 +67,17 @@ def _separate(pilots: Pilots, y: Tensor, sharing: Sharing, z: Tensor, noise_gain
     users, snapshots = (torch.tensor(each, device=y.device) for each in (sharing.users, sharing.snapshots))
     x = pilots.pilot_symbols[users[:, None], snapshots]
     leakage = y.new_zeros(z.shape[:2], dtype=torch.float64)
-    if len(users) == 1 and not _is_uneven(power(x)):
+    if len(users) == 1 and not is_uneven(power(x)):
         return leakage
     _check_one_front_end(pilots, sharing.snapshots)
     used = np.flatnonzero((x != 0).any(0).any(0).cpu().numpy())
     used = used[offsets[used].argsort()]
     subcarriers = torch.tensor(used, device=y.device)
     x, y = x[..., subcarriers], y[:, snapshots[:, None], subcarriers]
-    h, leakage[:, users] = joint_channels(y, x, offsets[used], sharing.window, pilots.noise_variance)
+    measured = y != 0
+    if (measured == measured.any(3, keepdim=True) & measured.any((1, 2), keepdim=True)).all():
+        measured = measured.any(3, keepdim=True)  # One solve then serves all measurements.
+    h, leakage[:, users] = joint_channels(y, x, offsets[used], sharing.window, pilots.noise_variance, measured)
     h = h[:, :, None]
     residual, sent = y - (x[..., None] * h).sum(1), x != 0
     mean_power = power(x).sum((1, 2), keepdim=True) / sent.sum((1, 2), keepdim=True)

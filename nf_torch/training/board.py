@@ -16,6 +16,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 from nf_torch.estimators.coherent import CoherentDLOMP
+from nf_torch.estimators.sbl_net import SBLNet
 from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.evaluation.style import RC
 from nf_torch.training.examples import Group
@@ -64,7 +65,7 @@ class Board(lightning.Callback):
         for (kind, snr_db), values in by_snr.items():
             if snr_db is not None:
                 yield f"nmse_db_by_snr{kind}/{snr_db:+g} dB", fmean(values)
-        if isinstance(estimator, Unfoldable | Unrolled):
+        if isinstance(estimator, Unfoldable | Unrolled | SBLNet):
             showcase = _showcase(self.groups).to(module.device)
             for depth in range(1, estimator.num_layers + 1):
                 shallow = estimator.view(estimator.system, "auto", depth)
@@ -96,7 +97,10 @@ class Board(lightning.Callback):
                 if model is not None
             }
             first_snapshots = {name: h.flatten(0, -3)[:1] for name, h in estimates.items()}
-            yield tag, error_figure(pilots.flat().front_end.system, showcase.h.flatten(0, -3)[:1], first_snapshots)
+            yield (
+                tag,
+                error_figure(pilots.front_end.system.one_snapshot, showcase.h.flatten(0, -3)[:1], first_snapshots),
+            )
 
 
 def _showcase(groups: list[Group]) -> Group:

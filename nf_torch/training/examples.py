@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from nf_torch.evaluation.sources import Source, Trials
 from nf_torch.physics.architectures import FullArray
 from nf_torch.physics.draws import Draws
 from nf_torch.physics.pilots import Pilots
-from nf_torch.training import clustered
+from nf_torch.training import clustered, links
 from nf_torch.training.recipe import Recipe
 from nf_torch.unfolding.trained_range import TrainedRange, settings_of
 
@@ -56,6 +57,11 @@ class Group:
 
     def to(self, device: torch.device) -> "Group":
         return replace(self, pilots=self.pilots.to(device), h=None if self.h is None else self.h.to(device))
+
+
+def _link_group(link: links.Link, generator: np.random.Generator, snr_db: float, size: int) -> Group:
+    """A large panel takes fewer trials than `size`, so that all groups cost about the same."""
+    return Group(*link.slots(generator, snr_db, size), "auto", snr_db, ideal=False)
 
 
 @dataclass(frozen=True)
@@ -133,6 +139,8 @@ class Examples:
             start = int(generator.integers(max(self._split - size, 0) + 1))
             source = replace(self.source, stream="training", seed=int(generator.integers(2**62)))  # Fresh noise.
             return self._group(source, start, min(start + size, self._split), snr_db, "auto")
+        if self.varied and recipe.link_share and generator.random() < recipe.link_share:
+            return _link_group(links.Link.random(generator), generator, snr_db, size)
         if self.varied and recipe.clustered_share and generator.random() < recipe.clustered_share:
             source = replace(clustered.random_source(self.source, generator), stream="training")
             start, snr_db = index * size, generator.uniform(*clustered.SNR_DB)
@@ -167,6 +175,10 @@ class Examples:
             source = replace(self.source, stream="validation")
             snrs = recipe.validation_snr_db if source.front_end is not None and recipe.objective == "nmse" else [0.0]
             return [self._group(source, self._split, source.num_trials, snr_db, "auto") for snr_db in snrs]
+        if self.varied and recipe.link_share:
+            generator = next(Draws(self.source.seed, 1, 0, "validation").generators("group"))
+            cases = product(links.VALIDATION, recipe.validation_snr_db)
+            return [_link_group(link, generator, snr_db, recipe.validation_trials) for link, snr_db in cases]
         groups = [
             self._group(replace(self._variant(m, paths), stream="validation"), 0, recipe.validation_trials, snr, paths)
             for m, paths in recipe.validation_cases[: None if self.varied else 1]

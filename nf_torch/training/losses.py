@@ -9,16 +9,18 @@ from torch import Tensor, nn
 from nf_torch.errors import InputError
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.coherent.calibrated import response
+from nf_torch.estimators.sbl_net import SBLNet
 from nf_torch.evaluation.metrics import nmse
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
 from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.stage import Screening
-from nf_torch.tensors import energy
+from nf_torch.tensors import energy, power
 from nf_torch.training import hooks
 from nf_torch.training.examples import Group
 
 FLOOR = 1e-10
+VARIANCE_WEIGHT, MOST_RATIO = 0.5, 10.0
 # While calibrating, the array's errors are taken to be up to this share of the received power.
 ERROR_SHARE = 0.08
 # The most paths ahead of the diffuse stage, drawn for each group. The blend also runs it behind none.
@@ -47,9 +49,24 @@ def _after_quick_search(estimator: CoherentDLOMP, group: Group) -> Estimate:
     return search(group.pilots)
 
 
+def _with_variance(estimate: Estimate, h: Tensor) -> Tensor:
+    """`loss_db`, plus r - ln r for the ratio r of each snapshot's squared error to its `error_variance`.
+
+    That is least if the variance is the mean of the squared error, and not its median.
+    """
+    assert estimate.error_variance is not None
+    error, variance = power(estimate.h.detach() - h).mean((-2, -1)), estimate.error_variance.mean((-2, -1))
+    ratio = (error / variance)[(variance > 0) & (error > 0)]
+    # Beyond MOST_RATIO the penalty grows logarithmically, or one failure would swamp its step.
+    deviance = ratio.clamp_max(MOST_RATIO) * (1 + (ratio / MOST_RATIO).clamp_min(1).log()) - ratio.log()
+    return loss_db(_present(nmse(estimate.h, h))) + VARIANCE_WEIGHT * deviance.sum() / max(len(deviance), 1)
+
+
 def training_loss(estimator: nn.Module, group: Group, objective: str, screening: Screening) -> Tensor:
     """One group's `loss_db`. For the coherent estimator, also the dB by which `predicted_nmse` is off."""
     group = group.current()
+    if isinstance(estimator, SBLNet) and group.h is not None:
+        return _with_variance(hooks.estimate(estimator, group.pilots, group.num_paths, screening), group.h)
     if objective != "nmse" or type(estimator) is not CoherentDLOMP or group.h is None:
         return loss_db(OBJECTIVES[objective](estimator, group, screening))
     # Real channels teach the diffuse stage, and ideal ones the layers before it.

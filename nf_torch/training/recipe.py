@@ -30,6 +30,7 @@ class Recipe:
     clustered_share: float = 0.0
     clustered_group_size: int = 16
     front_end_learning_rate: float = 0.05
+    link_share: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("training.objective", self.objective, ("nmse", "calibration"))
@@ -46,7 +47,7 @@ class Recipe:
             check_count(f"training.{name}", getattr(self, name))
         for name in ("learning_rate", "network_learning_rate", "front_end_learning_rate"):
             check_positive(f"training.{name}", getattr(self, name))
-        for name in ("auto_share", "independent_gains_share", "clustered_share"):
+        for name in ("auto_share", "independent_gains_share", "clustered_share", "link_share"):
             if not 0 <= check_number(f"training.{name}", getattr(self, name)) <= 1:
                 raise InputError(f"training.{name} is {getattr(self, name)}; give a share from 0 to 1.")
         for name in ("snr_db", "validation_snr_db", "num_paths", "num_subcarriers", "validation_cases"):

@@ -31,6 +31,27 @@ def _around(values: Tensor) -> Tensor:
     return values + 0.5 * (values.roll(1, 1) + values.roll(-1, 1) + values.roll(1, 2) + values.roll(-1, 2))
 
 
+def jakes_ageing(lag: Tensor, max_doppler: float) -> Tensor:
+    """E|h(t + `lag`) - h(t)|² / E|h|² = 2 - 2 J₀(2π f `lag`), under Jakes' spectrum up to the shift f in Hz."""
+    return 2 - 2 * torch.special.bessel_j0(2 * torch.pi * max_doppler * lag.double()).to(lag)
+
+
+def gaussian_doppler_filter(loss: Tensor, given: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """The Wiener filter [..., wanted, given] for the correlation exp(-`loss` lag²), and the share of power it misses.
+
+    `loss` is [...], and the times `given` and `wanted` [..., count] are in units of the usual step between the former.
+    """
+    loss, given = loss.double()[..., None, None], given.double()
+
+    def kernel(times: Tensor) -> Tensor:
+        return (-loss * (times.double()[..., None] - given[..., None, :]).square()).exp()
+
+    ridge = (PAIR_RIDGE_SHARE if given.shape[-1] == 2 else RIDGE_SHARE) * loss[..., 0].clamp_max(4) + LEAST_RIDGE
+    cross = kernel(wanted)
+    weights = WienerFilter(kernel(given), torch.ones_like(given) / ridge).solve(cross.mT).mT
+    return weights, (1 - (weights * cross).sum(-1)).clamp_min(0)
+
+
 @torch.no_grad()
 def _filter(cells: Tensor, given: np.ndarray, wanted: np.ndarray) -> tuple[Tensor, Tensor]:
     """The Wiener filter [trials, delays, groups, wanted, given] of `cells` [..., given, beams]; its error by time.
@@ -44,17 +65,11 @@ def _filter(cells: Tensor, given: np.ndarray, wanted: np.ndarray) -> tuple[Tenso
     new, old = cells[..., later.tolist(), :], cells[..., earlier.tolist(), :]
     size = (_around(power(new).sum((3, 4))) * _around(power(old).sum((3, 4)))).sqrt()
     correlation = _around((new * old.conj()).sum((3, 4))) / safe_divisor(size)
-    loss = -correlation.abs().clamp(LEAST_CORRELATION, 1).log()[..., None, None]
-
-    def kernel(times: np.ndarray) -> Tensor:
-        lag = torch.tensor((times[:, None] - given) / step, device=cells.device)
-        return phasor(correlation.angle()[..., None, None] * lag) * (-loss * lag.square()).exp()
-
-    ridge_share, factor = (PAIR_RIDGE_SHARE, PAIR_ERROR_SHARE) if len(given) == 2 else (RIDGE_SHARE, ROUGHNESS)
-    precision = (ridge_share * loss[..., 0] + LEAST_RIDGE).reciprocal().expand(-1, -1, -1, len(given))
-    cross = kernel(wanted)
-    weights = WienerFilter(kernel(given), precision).solve(cross.mH).mH
-    missed = (1 - (weights * cross.conj()).real.sum(-1)).clamp_min(0)
+    loss = -correlation.abs().clamp(LEAST_CORRELATION, 1).log()
+    sources, targets = (torch.tensor((each - given[0]) / step, device=cells.device) for each in (given, wanted))
+    weights, missed = gaussian_doppler_filter(loss, sources, targets)
+    weights = weights * phasor(correlation.angle()[..., None, None] * (targets[:, None] - sources))
+    factor = PAIR_ERROR_SHARE if len(given) == 2 else ROUGHNESS
     missed = (missed * missed.clamp_min(factor)).clamp_max(1)  # An uncorrelated snapshot is missed in full.
     return weights, (missed * power(cells).mean(3).sum(3)[..., None]).sum((1, 2))
 
@@ -65,7 +80,9 @@ def predicted(system: System, h: Tensor, given: np.ndarray, wanted: np.ndarray) 
     Also returns the variance [trials, wanted] that the channel's own change adds to each value's error.
     """
     if time_step(given) is None:
-        return h.mean(1, keepdim=True).expand(-1, len(wanted), -1, -1), h.real.new_zeros(len(h), len(wanted))
+        held = h.mean(1, keepdim=True)
+        ageing = jakes_ageing(h.real.new_tensor(wanted - given[0]), system.largest_doppler)
+        return held.expand(-1, len(wanted), -1, -1), power(held.detach()).mean((2, 3)) * ageing
     frame, (unit, scale) = AngleDelay(system.one_snapshot), normalised(h)
     spectrum = frame.analyse(unit.flatten(0, 1))
     shape, count = spectrum.shape[1:], spectrum[0, 0, 0].numel()

@@ -191,3 +191,9 @@ def test_an_antenna_that_is_dead_on_one_snapshot_changes_no_other_trial():
     y = pilots.y.clone()
     y[0, 2, :, 7] = 0
     assert nf.nmse_db(estimator(pilots.with_y(y)).h[1:], estimator(pilots).h[1:]) < -60
+
+
+@torch.no_grad()
+def test_a_told_number_of_paths_holds_over_snapshots():
+    pilots = drawn(TIMES, nf.Scenario(3, speed=3.0), trials=8)[1]
+    assert (nf.CoherentDLOMP(TIMES, 2)(pilots).num_paths == 2).all()

@@ -214,7 +214,8 @@ class CoherentDLOMP(Unfoldable):
         def more_paths(part: Observation) -> Fit:
             return self._quick(part)._found(part, CoherentCombining())[0]
 
-        fit = on_all_snapshots(observation, anchor, fit, Newton(self.layers), more_paths)
+        most = self.max_paths if self.num_paths == "auto" else self.num_paths
+        fit = on_all_snapshots(observation, anchor, fit, Newton(self.layers), more_paths, most)
         thresholds = torch.stack([layer.shrink_threshold for layer in self.layers])  # type: ignore[misc]
         paths, fit = assessed(observation, fit, thresholds)
         if self.soft_paths is None or not self.system.is_line or observation.num_snapshots > 1:

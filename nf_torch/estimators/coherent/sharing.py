@@ -37,12 +37,17 @@ def anchor_of(observation: Observation, signal: Tensor) -> Observation:
 
 
 def on_all_snapshots(
-    observation: Observation, anchor: Observation, found: Fit, newton: Newton, search: Callable[[Observation], Fit]
+    observation: Observation,
+    anchor: Observation,
+    found: Fit,
+    newton: Newton,
+    search: Callable[[Observation], Fit],
+    most: int,
 ) -> Fit:
     """The paths `found` on the `anchor`, fitted to `observation.flat` with one place and a gain for each snapshot.
 
     A path may be too weak on the anchor. So where the residual is noise there, but not over all snapshots, `search`
-    looks for more paths in the latter.
+    looks for more paths in the latter. The strongest `most` paths are kept.
     """
     if observation.num_snapshots == 1:
         return found
@@ -56,4 +61,8 @@ def on_all_snapshots(
         return fit
     part, entries = observation[trials], observation.entries(trials)
     more = search(anchor_of(part, fit.residual[entries])).support
-    return fit.put(entries, shared(part, Support.cat([fit.support[entries][:: part.num_snapshots], more], 1)))
+    both = shared(part, Support.cat([fit.support[entries][:: part.num_snapshots], more], 1))
+    if both.support.slots > most:
+        strongest = both.trimmed(part.pooled(both.path_energy)).support[:: part.num_snapshots]
+        both = shared(part, strongest.map(lambda values: values[:, :most]))
+    return fit.put(entries, both)
