@@ -24,3 +24,4 @@ link:
   normalise: false
   ebno: true
   decode: false
+  training_slots: 4000

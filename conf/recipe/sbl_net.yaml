@@ -1,7 +1,7 @@
 # @package _global_
 # For sbl_net: random uplink slots on many panels and pilot patterns. system and scenario do not apply to them.
 trainer:
-  max_epochs: 6
+  max_epochs: 7
 
 training:
   link_share: 1

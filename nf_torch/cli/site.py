@@ -24,6 +24,8 @@ def learn_site_job(config: Config, set_up: Config, folder: Path | None = None) -
     """Learn the prior, and write it with the estimator's weights to best.ckpt in `folder`, by default the job's."""
     if config["estimator"].get("_target_") != "nf_torch.CoherentDLOMP" or config["estimator"]["mode"] != "unfolded":
         raise InputError("A site's prior is learned for one estimator; use estimator=dlomp_coherent_unfolded.")
+    if (device := config.get("trainer", {}).get("accelerator", "cpu")) not in ("auto", "cpu"):
+        raise InputError(f"A site's prior is learned on the CPU, not on {device}; leave out trainer.accelerator.")
     settings = SiteSettings(**check_keys("site", config["site"], [field.name for field in fields(SiteSettings)]))
     source = build_source({**config, "trials": None, "precision": "single", "device": "cpu"})
     folder = folder or output_folder(config)

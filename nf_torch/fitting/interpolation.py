@@ -21,6 +21,8 @@ BLOCK, SOURCES = 48, 64
 OVERSAMPLING = 3
 # The noise's share of the power at the start of the learning, and at least.
 FIRST_NOISE, LEAST_NOISE, ITERATIONS = 0.01, 1e-9, 6
+# The stretches of the window that are compared, and the aliased power over that which the emptiest suggests.
+STRETCHES, ALIASED = 6, 3.0
 # The most complex numbers in one batch of matrices.
 CHUNK = 2**21
 
@@ -46,6 +48,9 @@ def _block(signal: Tensor, measured: Tensor, offsets: Tensor, block: Tensor, win
     known, new = (phasor(-2 * math.pi * each[..., None] * delays[:, None]) for each in (given, offsets[block]))
     powers, noise = learned_prior(known, sources, valid, FIRST_NOISE, LEAST_NOISE, ITERATIONS)
     mean, variance = by_column(known, powers, valid / noise[:, None, None], sources).predict(new[:, None])
+    # Power in even the emptiest stretch of the window goes on beyond it, and aliases between the measured subcarriers.
+    emptiest = torch.stack([each.mean(1) for each in powers.tensor_split(min(STRETCHES, powers.shape[1]), 1)]).amin(0)
+    variance = variance + (ALIASED * emptiest * powers.shape[1] * (valid.any(2).sum(1) >= 2 * STRETCHES))[:, None, None]
     # One value tells nothing of the others, which are then only taken to equal it.
     return joined_columns(mean), variance.mT.where(valid.any(2).sum(1)[:, None, None] > 1, powers.sum(1)[:, None, None])
 

@@ -143,23 +143,12 @@ class _OnSharedAtoms(Posterior):
         self.atoms, self.powers, self.data, self._shared = shared.atoms[:, None], powers, data, shared
         rows = data.shape[2]
         self._root_precision, self._whitened_atoms = powers.new_ones(rows, 1), None
-        self._covariance = torch.view_as_complex((powers @ shared.outer).unflatten(2, (rows, rows, 2)))
-        diagonal = self._covariance.diagonal(dim1=-2, dim2=-1)
-        diagonal.mul_(1 + RIDGE[powers.dtype]).add_(1)
-
-    @cached_property
-    def _factor(self) -> Tensor:  # type: ignore[override]
-        return torch.linalg.cholesky_ex(self._covariance).L
-
-    @cached_property
-    def inverse(self) -> Tensor:
-        return torch.linalg.inv_ex(self._covariance).inverse
+        covariance = torch.view_as_complex((powers @ shared.outer).unflatten(2, (rows, rows, 2)))
+        covariance.diagonal(dim1=-2, dim2=-1).mul_(1 + RIDGE[powers.dtype] / 4).add_(1)
+        self._factor = torch.linalg.cholesky_ex(covariance).L
 
     def solve(self, values: Tensor) -> Tensor:
-        if "inverse" not in vars(self):
-            return torch.linalg.solve_ex(self._covariance, values).result
-        # A batch of tiny matrix-vector products is slower than the same sums written out.
-        return self.inverse @ values if values.shape[-1] > 1 else (self.inverse * values.mT).sum(-1, keepdim=True)
+        return torch.cholesky_solve(values, self._factor)
 
     @cached_property
     def correlation(self) -> Tensor:
@@ -168,7 +157,7 @@ class _OnSharedAtoms(Posterior):
 
     @property
     def sensitivity(self) -> Tensor:
-        return torch.view_as_real(self.inverse.contiguous()).flatten(2) @ self._shared.outer.mT
+        return torch.view_as_real(torch.cholesky_inverse(self._factor).contiguous()).flatten(2) @ self._shared.outer.mT
 
 
 def by_column(atoms: Tensor, powers: Tensor, precision: Tensor, data: Tensor) -> Posterior:

@@ -17,6 +17,8 @@ from nf_torch.tensors import summed_power
 
 # The most that a channel may start before zero, as a share of the period.
 MOST_EARLY = 1 / 4
+# The least width of an empty stretch of delays, in resolution cells.
+EMPTY_CELLS = 6
 # The share of the gaps between measured subcarriers that must be equal for them to form a comb.
 COMB_SHARE = 0.75
 # The correlation above which one delay, or one user, passes for another.
@@ -48,20 +50,25 @@ def window_start(system: System, delays: Tensor, period: Tensor | float) -> Tens
     """[trials, 1]: the start of the `period` that holds a user's `delays` [trials, count]. In seconds; NaN is no delay.
 
     A given `delay_window` lies in the period's middle. Otherwise the period is cut in the emptiest stretch of delays.
-    Each stretch counts by its width, times a prior that the channel which follows it starts near zero.
+    Each stretch counts by its width, times a prior that the channel which follows it starts near zero. The
+    first of the `delays` is the strongest, and is never taken to come a whole period late.
     """
     if system.delay_window is not None:
         first, last = system.delay_window
         return first - (delays.new_zeros(len(delays), 1) + period - (last - first)).clamp_min(0) / 2
     arrivals = torch.nn.functional.pad(delays.detach() / period, (0, 1), value=math.nan)
-    arrivals = wrapped(arrivals, -MOST_EARLY, 1).sort(1).values
+    strongest, arrivals = wrapped(arrivals[:, :1], -MOST_EARLY, 1), wrapped(arrivals, -MOST_EARLY, 1).sort(1).values
     previous = torch.cat([arrivals.nan_to_num(-math.inf).amax(1, keepdim=True) - 1, arrivals[:, :-1]], 1)
     prior = torch.where(arrivals < 0, 1 + 1.5 * arrivals, 1 - (arrivals / 0.8).square())
-    best = ((arrivals - previous) * prior).nan_to_num(0).argmax(1, keepdim=True)
+    prior = prior * ~((strongest > -EARLY_SHARE) & (arrivals > strongest))
+    # Narrower stretches also lie between the peaks of a channel that fills the whole period.
+    cell = 1 / (system.occupied_bandwidth * period)
+    widths = arrivals - previous - (arrivals.new_ones(()) * EMPTY_CELLS * cell).clamp_max(EARLY_SHARE)
+    score, best = (widths * prior).nan_to_num(0).max(1, keepdim=True)
     before, after = previous.gather(1, best), arrivals.gather(1, best)
     # Within that stretch the cut stays as near to its default as the main lobes of the delays on both sides allow.
-    margin = ((after - before) / 2).clamp_max(2 / (system.occupied_bandwidth * period))
-    return period * (before + margin).clamp_min(-EARLY_SHARE).minimum(after - margin).nan_to_num(-EARLY_SHARE)
+    margin = ((after - before) / 2).clamp_max(2 * cell)
+    return period * (before + margin).clamp_min(-EARLY_SHARE).minimum(after - margin).where(score > 0, -EARLY_SHARE)
 
 
 def _comb_step(system: System, measured: Tensor) -> Tensor:
@@ -77,14 +84,15 @@ def _comb_step(system: System, measured: Tensor) -> Tensor:
 
 
 def _peak_delays(system: System, y: Tensor, measured: Tensor) -> Tensor:
-    """[trials, delays], in seconds: the peaks of the power delay profile of `y` above the noise, and NaN elsewhere."""
+    """[trials, delays], in seconds: the delay profile's peaks above the noise, strongest first, and then NaN."""
     grid, columns = delay_grid(system, 2, y.real.dtype, y.device), y.movedim(2, 3).flatten(1, 2)
     profile = summed_power(columns * hann(grid.offsets, measured)[:, None], grid.transform, grid.count)
     count = columns.shape[1]
     noise = profile.quantile(0.25, 1, keepdim=True) / noise_peak(count, -0.67)  # The score of the lower quartile.
     least = torch.maximum(noise * noise_peak(count, PEAK_SCORE), LEAST_PEAK * profile.amax(1, keepdim=True))
     peaks = (profile >= profile.roll(1, 1)) & (profile > profile.roll(-1, 1)) & (profile > least)
-    return (grid.delays_m.double() / SPEED_OF_LIGHT).where(peaks, math.nan)
+    delays = (grid.delays_m.double() / SPEED_OF_LIGHT).where(peaks, math.nan)
+    return delays.gather(1, (profile * peaks).argsort(1, descending=True))
 
 
 @torch.no_grad()

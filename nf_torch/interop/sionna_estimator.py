@@ -23,12 +23,13 @@ from nf_torch.tensors import Memo, energy, uncompiled, without_autocast
 SILENT_POWER = 1e-8
 # The most antennas in a row for which `sbl_net` is the default. On longer rows, the coherent estimator's paths win.
 MOST_COLUMNS = 32
+COHERENT = "dlomp_coherent_unfolded"
 
 
 def shipped_name(system: System) -> str:
     """The default estimator for this receiver: `sbl_net` if its array is compact, else the coherent one."""
     panel = panel_of(system)
-    return SBLNet.kind if panel is not None and panel.shape[2] <= MOST_COLUMNS else "dlomp_coherent_unfolded"
+    return SBLNet.kind if panel is not None and panel.shape[2] <= MOST_COLUMNS else COHERENT
 
 
 def shipped_estimator(system: System) -> nn.Module:
@@ -101,35 +102,27 @@ class SionnaEstimator(nn.Module):
             h, variance = self._by_network(self.estimator, received, noise, symbols)
         else:
             h, variance = self._estimate(self._pilots(received, noise, symbols))
-        # Sionna's equalisers divide by each stream's gain, and give NaN for a channel of zeros.
-        sends = (source >= 0)[:, None, None]
-        floor = (
-            (SILENT_POWER * noise)
-            .to(variance)
-            .clamp_min(torch.finfo(variance.dtype).tiny ** 0.5)[..., None, None, None]
-        )
         h, variance = (each.transpose(1, 2).index_select(2, source.clamp_min(0)) for each in (h, variance))
-        silent = ((energy(h.detach())[..., None] == 0).all(1, keepdim=True)) | ~sends
-        h, variance = torch.where(silent, floor.sqrt(), h), torch.maximum(variance * sends, floor * silent)
+        sends = (source >= 0)[:, None, None]
+        # Sionna's equalisers divide by each stream's gain, and give NaN for a channel of zeros.
+        silent = (energy(h.detach())[..., None] == 0).all(1, keepdim=True) | ~sends
+        floor = (SILENT_POWER * noise).to(variance).clamp_min(torch.finfo(variance.dtype).tiny ** 0.5)
+        floor = floor[..., None, None, None] * silent
+        parts = torch.view_as_real(h).flatten(4)
+        h = torch.view_as_complex(torch.addcmul((floor / 2).sqrt(), parts, sends.to(parts)).unflatten(4, (-1, 2)))
         shape = (*y.shape[:3], *self.resource_grid.pilot_pattern.mask.shape)
-        return h.view(shape), variance.expand(h.shape).contiguous().view(shape)
+        return h.view(shape), torch.maximum(variance * sends, floor).expand(h.shape).contiguous().view(shape)
 
     def _distinct_pilots(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """`_distinct` of the grid's pilots, as the complex tensor `like`. `torch.export` gets those of the last call."""
+        """`_distinct` of the grid's pilots, as the complex tensor `like`. `torch.export` gets the last call's."""
         if torch.compiler.is_exporting() and self._streams.result is not None:
             return self._streams.result
-        pattern = self.resource_grid.pilot_pattern
-        inputs = [
-            pattern.pilots.nan_to_num() if not pattern.pilots.requires_grad else pattern.pilots,
-            pattern.mask,
-            like.dtype,
-            like.device,
-        ]
-        return self._streams.get(inputs, lambda: _distinct(pilot_grid(self.resource_grid).to(like)))
+        symbols = pilot_grid(self.resource_grid).to(like)
+        return self._streams.get([symbols], lambda: _distinct(symbols))
 
     def _by_network(self, network: SBLNet, y: Tensor, noise: Tensor, symbols: Tensor) -> tuple[Tensor, Tensor]:
         """The channel [trials, streams, antennas, symbols, subcarriers], and its error variance, which broadcasts."""
-        if not torch.compiler.is_exporting():
+        if next(network.parameters()).device != y.device:
             network.to(y.device)
         pattern = network.pattern(self.system, symbols)
         h, variance = network.on_grid(y, noise.mean(1), pattern, self._panel, self.system.largest_doppler)

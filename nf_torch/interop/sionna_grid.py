@@ -36,7 +36,9 @@ def system_of(resource_grid: Any, array: Any, carrier_frequency: float, **fields
     if not hasattr(resource_grid, "pilot_pattern"):
         raise InputError(f"resource_grid is a {type(resource_grid).__name__}; give a sionna.phy.ofdm.ResourceGrid.")
     if not hasattr(array, "ant_pos"):
-        raise InputError(f"array is a {type(array).__name__}; give the receiver's PanelArray or AntennaArray.")
+        raise InputError(
+            f"array is a {type(array).__name__}; give the receiver's PanelArray, AntennaArray or HandheldUTArray."
+        )
     wavelength = SPEED_OF_LIGHT / check_positive("carrier_frequency", float(carrier_frequency))
     positions = array.ant_pos.numpy(force=True).astype(np.float64)
     count = len(positions)
@@ -51,7 +53,8 @@ def system_of(resource_grid: Any, array: Any, carrier_frequency: float, **fields
         "subcarrier_offsets": subcarrier_offsets(resource_grid),
         "antenna_positions": positions,
         "antenna_polarisation": labels if labels.any() else None,
-        "array_normal": (1, 0, 0),
+        # Sionna's panels face along x. Its handheld device lies in the x-y plane.
+        "array_normal": (0, 0, 1) if np.ptp(positions[:, 0]) > 1e-3 * wavelength else (1, 0, 0),
         "beam_squint": False,
         "snapshot_times": np.arange(resource_grid.num_ofdm_symbols) * float(resource_grid.ofdm_symbol_duration),
     }

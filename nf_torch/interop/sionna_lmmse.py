@@ -36,21 +36,29 @@ class _OnKroneckerPilots:
         self.places = [(each.any(1).nonzero()[:, 0], each.any(0).nonzero()[:, 0]) for each in sent]
         self.pilots = [each[times][:, tones] for each, (times, tones) in zip(sent, self.places, strict=True)]
         self.spatial_power, self.spatial_basis = _eigen(covariances.space)
-        self._filters: tuple[float, list[tuple[Tensor, ...]]] | None = None
+        self._filters: tuple[tuple[Any, ...], list[tuple[Tensor, ...]]] | None = None
 
     def __call__(self, y: Tensor, no: Tensor | float) -> tuple[Tensor, Tensor]:
-        if self._filters is None or self._filters[0] != float(no):
+        if self._filters is None or self._filters[0] != (float(no), y.dtype, y.device):
             noises = [float(no) / float(power(each).mean()) for each in self.pilots]
-            self._filters = float(no), [self._design(*each, n) for each, n in zip(self.places, noises, strict=True)]
+            designs = (self._design(*each, noise) for each, noise in zip(self.places, noises, strict=True))
+            spread = power(self.spatial_basis)
+            self._filters = (
+                (float(no), y.dtype, y.device),
+                [
+                    (*(each.to(y) for each in filters), torch.einsum("am,mtf->atf", spread, variance).to(y.real))
+                    for *filters, variance in designs
+                ],
+            )
         basis, streams, variances = self.spatial_basis.to(y), [], []
         y = effective(self.resource_grid, y).movedim(2, -1)
         for (times, tones), pilots, (*filters, variance) in zip(
             self.places, self.pilots, self._filters[1], strict=True
         ):
             modes = (y[:, :, times][:, :, :, tones] / pilots.to(y)[..., None]) @ basis.conj()
-            modes = self._apply(modes.movedim(-1, 2), *(each.to(y) for each in filters))
+            modes = self._apply(modes.movedim(-1, 2), *filters)
             streams.append(torch.einsum("am,brmtf->bratf", basis, modes))
-            variances.append(torch.einsum("am,mtf->atf", power(basis), variance.to(y.real)))
+            variances.append(variance)
         shape = self.resource_grid.pilot_pattern.mask.shape[:2]
         h = torch.stack(streams, 3).unflatten(3, shape)
         return h, torch.stack(variances, 1).unflatten(1, shape).expand(h.shape)
@@ -74,19 +82,19 @@ def _unbiased_wiener(covariance: Tensor, seen: Tensor, noise: Tensor) -> tuple[T
 
 
 class SequentialLMMSE(_OnKroneckerPilots):
-    """What Sionna's `LMMSEChannelEstimator` computes in the order "f-t-s": a Wiener filter along each axis in turn."""
+    """What Sionna's `LMMSEChannelEstimator` computes in the order "t-f-s": a Wiener filter along each axis in turn."""
 
     def _design(self, times: Tensor, tones: Tensor, noise: float) -> tuple[Tensor, ...]:
         level = torch.tensor(noise, dtype=torch.float64)
-        over_frequency, variance = _unbiased_wiener(self.covariances.frequency, tones, level)
-        over_time, variance = _unbiased_wiener(self.covariances.time, times, variance)
+        over_time, variance = _unbiased_wiener(self.covariances.time, times, level)
+        over_frequency, variance = _unbiased_wiener(self.covariances.frequency, tones, variance)
         spatial = self.spatial_power[:, None, None]
-        gain = spatial / (spatial + variance.T).clamp_min(torch.finfo(torch.float64).tiny)
-        return over_frequency, over_time, gain, gain * variance.T
+        gain = spatial / (spatial + variance).clamp_min(torch.finfo(torch.float64).tiny)
+        return over_time, over_frequency, gain, gain * variance
 
     def _apply(self, modes: Tensor, *filters: Tensor) -> Tensor:
-        over_frequency, over_time, gain = filters
-        return gain * torch.einsum("ftp,...pf->...tf", over_time, modes @ over_frequency.T)
+        over_time, over_frequency, gain = filters
+        return gain * torch.einsum("tfp,...tp->...tf", over_frequency, over_time @ modes)
 
 
 class JointLMMSE(_OnKroneckerPilots):

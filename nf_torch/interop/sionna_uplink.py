@@ -17,6 +17,7 @@ from nf_torch.physics.draws import Draws, Purpose
 from nf_torch.tensors import phasor, power
 
 MOST_INFORMATION_BITS = 8448  # Of one LDPC code block in 5G.
+CHANNELS_AT_ONCE = 2048  # Users × antennas, in one draw for the covariances.
 KEPT_SLOTS = 256  # Their impulse responses are drawn once for all SNRs.
 
 
@@ -150,18 +151,18 @@ class Uplink:
     def _seed_of(self, purpose: Purpose, index: int, stream: str = "evaluation") -> int:
         return int(next(Draws(self.seed, 1, index, stream).generators(purpose)).integers(2**62))
 
-    def _impulse_response(self, index: int, stream: str) -> tuple[Tensor, Tensor]:
-        """One slot's gains [users, antennas, symbols, paths] and delays [users, paths], in seconds."""
+    def _impulse_response(self, index: int, stream: str, slots: int = 1) -> tuple[Tensor, Tensor]:
+        """The gains [slots × users, antennas, symbols, paths] and delays [slots × users, paths], in seconds."""
         with self._seeded("paths", index, stream):
             from sionna.phy.channel import gen_single_sector_topology
 
             speeds = {"min_ut_velocity": self.settings.speed, "max_ut_velocity": self.settings.speed}
             self._model.reset_topology()
             self._model.set_topology(
-                *gen_single_sector_topology(1, self.settings.users, "umi", **speeds, **self._where)
+                *gen_single_sector_topology(slots, self.settings.users, "umi", **speeds, **self._where)
             )
             gain, delay = self._model(self.settings.symbols, 1 / self.resource_grid.ofdm_symbol_duration)
-        gain, delay = gain[0, 0, :, :, 0].permute(1, 0, 3, 2), delay[0, 0]
+        gain, delay = gain[:, 0, :, :, 0].permute(0, 2, 1, 4, 3).flatten(0, 1), delay[:, 0].flatten(0, 1)
         if self.settings.normalise:
             gain = gain / power(self._over_frequency(gain, delay)).mean((1, 2, 3), keepdim=True).sqrt()
         return gain, delay
@@ -177,8 +178,9 @@ class Uplink:
         grid, count = self.resource_grid, self.settings.training_slots
         lags = torch.arange(grid.fft_size, dtype=torch.float64) * grid.subcarrier_spacing
         parts = []
-        for index in range(count):
-            gain, delay = self._impulse_response(index, "training")
+        draws = math.ceil(count * self.settings.users * self.array.num_ant / CHANNELS_AT_ONCE)
+        for index in range(min(draws, count)):
+            gain, delay = self._impulse_response(index, "training", math.ceil(count / draws))
             gain, (users, antennas, symbols, _) = gain.to(torch.complex128), gain.shape
             profile = power(gain).mean((1, 2))[..., None]
             frequency = (profile * phasor(-2 * torch.pi * delay.double()[..., None] * lags)).sum(1).mean(0)

@@ -16,6 +16,7 @@ from nf_torch.physics.noise import Colour
 from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.faults import Faults
 from nf_torch.screening.noise import LearnedNoise, learn_noise
+from nf_torch.screening.other_cells import with_other_cells
 from nf_torch.screening.tally import Tally
 from nf_torch.tensors import is_everything, where_true
 
@@ -94,6 +95,9 @@ class Precision:
                 usable &= source == torch.arange(len(pilots), device=usable.device)
             if (learned := learn_noise(pilots, where_true(usable), measured)) is not None:
                 learned = learned.of(source)
+            if not front_end.per_snapshot:
+                learned = with_other_cells(pilots, measured, snapshots, learned)
+            if learned is not None:
                 tally.unequal, tally.ahead = (
                     int(each.view(-1, snapshots).any(1).sum()) for each in (learned.unequal, learned.ahead)
                 )

@@ -37,7 +37,7 @@ class Tally:
         zero: Those of a file that hold only zeros, which a run counts.
         filled: Those in which scattered values were missing.
         unequal: Those whose measurements differ in their noise.
-        ahead: Those whose noise entered ahead of the combiner.
+        ahead: Those whose noise entered ahead of the combiner, or holds interference.
     """
 
     trials: int
@@ -81,7 +81,7 @@ class Tally:
             "found only zeros": self.zero,
             "left out scattered NaN or zeros": self.filled,
             "weighed measurements by their unequal noise": self.unequal,
-            "whitened noise that entered ahead of the combiner": self.ahead,
+            "whitened another cell's interference or noise that entered ahead of the combiner": self.ahead,
         }
         said = [f"{clause} in {count} of {self.trials} trials" for clause, count in clauses.items() if count]
         often = self.doubtful + self.measurements >= max(FEWEST_DOUBTS, (self.trials - self.lost) / 2)

@@ -68,6 +68,7 @@ class Link:
         others = generator.permutation(np.setdiff1d(np.arange(SYMBOLS), self.pilot_symbols))[:3]
         symbols = np.sort(np.concatenate([self.pilot_symbols, others]))
         offsets = (np.arange(count * self.comb) / self.comb - count / 2) * step
+        offsets += (offsets >= 0) * step / self.comb * (generator.random() < 0.4)  # An empty subcarrier at the carrier.
         system = System.panel(
             rows,
             max(columns, 2 // rows),
@@ -81,11 +82,13 @@ class Link:
         trials = max(1, round(size * np.clip(VALUES / values, 1 / 16, 1) / users))
         x = torch.zeros(users, len(symbols), len(offsets), dtype=torch.complex64)
         codes = (-1.0) ** (torch.arange(users)[:, None, None] * torch.arange(count))
-        x[:, np.isin(symbols, self.pilot_symbols), generator.integers(self.comb) :: self.comb] = codes.to(x)
+        x[:, np.isin(symbols, self.pilot_symbols).tolist(), int(generator.integers(self.comb)) :: self.comb] = codes.to(
+            x
+        )
 
         draw = _Draw(torch.Generator().manual_seed(int(generator.integers(2**62))))
         h = _channels(draw, self, system, users * trials)
-        if generator.random() < 0.12 and count >= 24:
+        if generator.random() < 0.15 and count >= 24:
             h = _precoded(draw, h, int(generator.choice([12, 24, 48, 96])))
         y = (h.unflatten(0, (trials, users)) * x[..., None]).sum(1)
         if generator.random() < 0.12:  # Another cell's data fall on the pilots.

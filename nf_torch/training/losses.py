@@ -20,7 +20,7 @@ from nf_torch.training import hooks
 from nf_torch.training.examples import Group
 
 FLOOR = 1e-10
-VARIANCE_WEIGHT, MOST_RATIO = 0.5, 10.0
+VARIANCE_WEIGHT, MOST_RATIO = 0.5, 5.0
 # While calibrating, the array's errors are taken to be up to this share of the received power.
 ERROR_SHARE = 0.08
 # The most paths ahead of the diffuse stage, drawn for each group. The blend also runs it behind none.

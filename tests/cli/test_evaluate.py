@@ -59,7 +59,7 @@ def test_figures_do_not_depend_on_the_batches_or_the_other_estimators(evaluate):
 
 
 def test_every_estimator_config_runs(evaluate):
-    names = options("estimator")
+    names = [name for name in options("estimator") if name != "sbl_net"]  # It needs every antenna.
     # The mixture learns from fewer channels than by default, which would take most of the time.
     baselines = [name if name != "gmm" else "{estimator:gmm,num_channels:64}" for name in names]
     rows = evaluate(*QUICK, f"baselines=[{','.join(baselines)}]", "scenario=multipath", "num_paths=auto").rows
@@ -68,6 +68,13 @@ def test_every_estimator_config_runs(evaluate):
     assert not {
         name: row["nmse_db"] for name, row in rows.items() if not row["nmse_db"] < NMSE_LIMITS_DB.get(name, -2.5)
     }
+
+
+def test_sbl_net_runs_where_every_antenna_is_measured(evaluate):
+    arguments = (*SMALL_ARGUMENTS[:-1], "estimator=sbl_net", "baselines=[ls]", "trials=4", "snr_db=0")
+    rows = evaluate(*arguments, "front_end=full").rows
+    assert rows["sbl_net"]["nmse_db"] < min(rows["sbl_net_classical"]["nmse_db"], rows["ls"]["nmse_db"] - 8)
+    assert "dlomp_coherent" in evaluate(*arguments).error
 
 
 @pytest.mark.parametrize("front_end", options("front_end"))

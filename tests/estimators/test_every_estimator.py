@@ -44,6 +44,7 @@ SET_UPS = [
     *((name, "auto", SMALL) for name in BUILDERS),
     *((name, 2, SMALL) for name in BUILDERS if "omp" in name),
     *((name, "auto", SNAPSHOTS) for name in ("dlomp", "dlomp_coherent_unfolded", "ls", "lmmse", "gmm", "unrolled")),
+    *(("sbl_net", "auto", system) for system in (SMALL, SNAPSHOTS)),
 ]
 
 
@@ -55,12 +56,17 @@ def build(request):
 @pytest.fixture(params=SET_UPS, ids=lambda each: f"{each[0]}-{each[1]}{'-snapshots' * (each[2] is SNAPSHOTS)}")
 def estimator(request):
     name, paths, system = request.param
-    return BUILDERS[name](system, paths)
+    return nf.load_checkpoint(name, system) if name == "sbl_net" else BUILDERS[name](system, paths)
+
+
+def simulate_for(estimator, **options):
+    front_end = nf.FullArray(estimator.system) if isinstance(estimator, nf.SBLNet) else None
+    return simulate(estimator.system, paths=2, front_end=front_end, **options)
 
 
 @pytest.fixture
 def drawn(estimator):
-    return simulate(estimator.system, paths=2, trials=4, snr_db=10, dtype=torch.complex128)
+    return simulate_for(estimator, trials=4, snr_db=10, dtype=torch.complex128)
 
 
 def times(pilots, factor):
@@ -74,7 +80,7 @@ def test_a_phase_on_the_pilots_reappears_on_the_estimate(estimator, drawn):
 
 @pytest.mark.parametrize(("scale", "noise_known"), [(1e-12, True), (1e-12, False), (1e6, True)])
 def test_the_scale_of_the_input_does_not_matter(estimator, scale, noise_known):
-    channels, pilots = simulate(estimator.system, paths=2, snr_db=10)
+    channels, pilots = simulate_for(estimator, snr_db=10)
     small = times(pilots, scale)
     if not noise_known:
         pilots, small = (nf.Pilots(each.y, each.front_end) for each in (pilots, small))
@@ -113,7 +119,7 @@ def test_tiny_arrays_without_noise_keep_gradients_finite(build, antennas, noise)
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 def test_the_estimate_has_the_precision_of_the_pilots(estimator, dtype):
-    channels, pilots = simulate(estimator.system, paths=2, trials=2, dtype=dtype)
+    channels, pilots = simulate_for(estimator, trials=2, dtype=dtype)
     estimate = estimator(pilots)
     assert estimate.h.dtype == dtype and estimate.h.shape == channels.h.shape
 

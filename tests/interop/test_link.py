@@ -30,7 +30,7 @@ def test_the_fast_lmmse_is_sionnas(uplink):
     from sionna.phy.ofdm import LMMSEChannelEstimator
 
     grid, given = uplink.resource_grid, uplink.covariances
-    theirs = LMMSEChannelEstimator(grid, given.time, given.frequency, given.space, "f-t-s", precision="double")
+    theirs = LMMSEChannelEstimator(grid, given.time, given.frequency, given.space, "t-f-s", precision="double")
     ours = SequentialLMMSE(grid, given)
     for slot in (uplink.slot(0, 0), uplink.slot(1, 20)):
         torch.testing.assert_close(ours(slot.y, slot.no), theirs(slot.y, slot.no), atol=1e-6, rtol=1e-5)
@@ -68,7 +68,14 @@ def test_the_command_counts_block_errors(uplink, evaluate, monkeypatch):
     monkeypatch.setattr("nf_torch.evaluation.plots.save_figure", lambda figure, folder, plot: drawn.append(plot))
     run = evaluate("experiment=link", *ARGUMENTS, "link.users=1", "trials=1", "snr_db=[-20,30]", plots=True)
     assert [row["bler"] for row in run.results["rows"]] == [1] * 4 + [0] * 4
-    assert run.rows["dlomp_coherent_unfolded"]["nmse_db"] < run.rows["ls"]["nmse_db"] and "bler" in drawn
+    assert run.rows["sbl_net"]["nmse_db"] < run.rows["ls"]["nmse_db"] and "bler" in drawn
+
+
+@pytest.mark.parametrize("key", ["link.columns=160", "estimator.held_out=false", "checkpoint=dlomp_coherent_unfolded"])
+def test_a_large_array_or_one_of_its_keys_selects_the_coherent_estimator(uplink, evaluate, key):
+    given = [each for each in ARGUMENTS if each.split("=")[0] != key.split("=")[0]]
+    run = evaluate("experiment=link", *given, key, "trials=1", "snr_db=[0]", "baselines=[]", "link.decode=false")
+    assert list(run.rows) == ["dlomp_coherent_unfolded"]
 
 
 def test_the_bench_runs(uplink, evaluate):
@@ -83,6 +90,7 @@ def test_the_bench_runs(uplink, evaluate):
     [
         (["task=link"], "experiment=link"),
         (["experiment=link", "link.users=7"], "link.fft_size"),
+        (["experiment=link", "device=tpu"], "device"),
         (["experiment=link", "link.speed=-1"], "link.speed"),
         (["experiment=link", "baselines=[genie_ls]"], "lmmse_joint"),
     ],

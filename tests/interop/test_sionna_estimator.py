@@ -1,7 +1,9 @@
 """`SionnaEstimator` wherever Sionna's own estimators work."""
 
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -150,3 +152,53 @@ def test_mistakes_are_named(phy):
 
 def test_importing_the_package_does_not_import_sionna():
     subprocess.run([sys.executable, "-c", "import sys, nf_torch; assert 'sionna' not in sys.modules"], check=True)
+
+
+def pusch_port_sets():
+    """Each DMRS type and length with all of its ports at once, and with ports that share or leave a CDM group."""
+    for config_type, length, ports in [(1, 1, 4), (1, 2, 8), (2, 1, 6), (2, 2, 12)]:
+        for chosen in (range(ports), [0, 1], [ports - 1], [1, ports - 2]):
+            yield config_type, length, list(chosen)
+
+
+@pytest.mark.parametrize(("config_type", "length", "ports"), list(pusch_port_sets()), ids=str)
+def test_every_kind_of_dmrs(phy, config_type, length, ports):
+    configs = [phy.nr.PUSCHConfig(n_size_bwp=4) for _ in ports]
+    for config, port in zip(configs, ports, strict=True):
+        dmrs = config.dmrs
+        dmrs.config_type, dmrs.length, dmrs.additional_position = config_type, length, 1
+        dmrs.num_cdm_groups_without_data, dmrs.dmrs_port_set = config_type + 1, [port]
+    transmitter, array = phy.nr.PUSCHTransmitter(configs), panel(phy)
+    h = channel(transmitter.resource_grid, array, batch=2)
+    y = phy.channel.ApplyOFDMChannel()(transmitter(2)[0], h, 0.01)
+    h_hat, err_var = nf.SionnaEstimator(transmitter.resource_grid, array, CARRIER)(y, 0.01)
+    error = decibels((h_hat - h).abs().square())
+    assert error < -32 and decibels(err_var) == pytest.approx(error, abs=4)
+
+
+@pytest.mark.parametrize("options", [{}, {"antenna_locations": "tr38901-4"}, {"antenna_locations": [1, 5]}], ids=str)
+def test_a_handheld_device(phy, options):
+    grid, array = kronecker(phy), phy.channel.tr38901.HandheldUTArray(CARRIER, **options)
+    h = channel(grid, array, batch=2) * torch.randn(array.num_ant, 1, 1, 1, 1, dtype=torch.complex64)
+    check(phy, grid, array, h, 0.1, 3)
+
+
+def test_the_default_exports_with_a_dynamic_batch_and_has_gradients(phy):
+    grid, array = kronecker(phy), panel(phy, 2, 2)
+    h = channel(grid, array, batch=3)
+    y, no, estimator = received(phy, grid, h, 0.1), torch.tensor(0.1), nf.SionnaEstimator(grid, array, CARRIER)
+    program = torch.export.export(estimator, (y[:2], no), dynamic_shapes=({0: torch.export.Dim("batch")}, None))
+    torch.testing.assert_close(program.module()(2 * y, 3 * no), estimator(2 * y, 3 * no))
+
+    h_hat, err_var = estimator.requires_grad_(True)(y.requires_grad_(), no)
+    ((h_hat - h[..., grid.effective_subcarrier_ind]).abs().square().mean() + err_var.mean()).backward()
+    assert all(each.grad.isfinite().all() and each.grad.any() for each in (y, *estimator.parameters()))
+
+
+def test_the_submission_to_sionna_bench(phy):
+    submission = runpy.run_path(str(Path(__file__).parents[2] / "examples/sionna_bench_submission.py"))
+    grid, array = kronecker(phy, precision="double"), panel(phy, 4, 4)
+    estimator, h = submission["SBLNetChannelEstimator"](grid, precision="double", device="cpu"), channel(grid, array)
+    h_hat = estimator(received(phy, grid, h.cdouble(), 0.1), 0.1)[0]
+    assert isinstance(estimator, phy.ofdm.BaseChannelEstimator) and h_hat.dtype == torch.complex128
+    assert decibels((h_hat - h[..., grid.effective_subcarrier_ind]).abs().square()) < -25

@@ -68,6 +68,17 @@ def test_training_lowers_held_out_nmse_and_shows_itself(train, evaluate):
     assert "another estimator" in train(folder=run.folder).error
 
 
+def test_sbl_net_trains_on_links_and_shows_its_layers(train):
+    run = train(
+        "estimator=sbl_net", "trainer.max_epochs=1", "training.steps_per_epoch=8", "training.validation_snr_db=[-8]"
+    )
+    score = torch.load(run.folder / "best.ckpt", weights_only=True)["score"]
+    assert score["validation_db"] < score["classical_db"] - 0.2
+    scalars = EventAccumulator(str(run.folder / "tensorboard/unfolded")).Reload().Tags()["scalars"]
+    assert {"nmse_db_after_layer/1", "nmse_db_after_layer/2", "log_beam_width/layer 2"} <= set(scalars)
+    assert isinstance(nf.load_checkpoint(run.folder / "best.ckpt", nf.System(8)), nf.SBLNet)
+
+
 def test_a_killed_run_resumes_to_the_same_weights(train, tmp_path, no_board):
     with start_script(tmp_path / "killed", "trainer.max_epochs=4") as process:
         next(line for line in process.stdout if line.startswith("Epoch 1/"))
@@ -135,7 +146,7 @@ def test_a_shipped_checkpoint_reproduces_its_score(path):
     assert path.stat().st_size < 2**20 and sum(each.numel() for each in estimator.parameters()) < 30_000
 
 
-@pytest.mark.parametrize("name", ["dlomp_unfolded", "dlomp_coherent_unfolded", "lista", "ldamp", "oamp_net"])
+@pytest.mark.parametrize("name", ["dlomp_unfolded", "dlomp_coherent_unfolded", "lista", "ldamp", "oamp_net", "sbl_net"])
 def test_the_default_set_up_is_the_one_that_made_the_shipped_weights(command, name):
     config = yaml.safe_load(command(main, "--cfg=job", "--resolve", f"estimator={name}").out)
     recorded = torch.load(ROOT / "checkpoints" / f"{name}.ckpt", weights_only=True)["training"]

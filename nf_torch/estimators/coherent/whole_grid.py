@@ -57,6 +57,8 @@ def on_whole_grid(
     gain = (linear_in_time(observation, steady) * turn).transpose(1, 2)
     if observation.num_snapshots == 2:  # Two cannot separate a path's Doppler shift from the diffuse component's.
         path_weight = path_weight * (h == paths.h).flatten(1).all(1)
+    if len(set(zip(observation.ports, observation.times, strict=True))) == len(set(observation.ports)):
+        path_weight = 0 * path_weight  # At one time the paths have no Doppler shifts, and age like the rest.
     known = h.new_zeros(())
     if gain.shape[1] and path_weight.any():
         known = _channel(observation.system, paths, scaled(gain, path_weight))

@@ -71,8 +71,10 @@ class Combs:
         delays: [strips, Q, 2], those delays in microseconds and in resolution cells.
         tones: [strips, Q, F], the same on the wanted subcarriers.
         lines: [strips, Q, F], the atoms interpolated linearly between the pilots.
+        doubt: [strips, Q], the mean of M |`lines` - `tones`|²: how far the two interpolations differ on each delay.
         taper: [M], a window of unit power against the leakage of strong taps.
-        frame_gain: [strips], the largest eigenvalue of A Aᴴ for the atoms A.
+        dual, frame_gain: [strips, M, Q] and [strips]. The atoms A times `dual`ᴴ z / `frame_gain` give z back. On an
+            even comb the dual is A itself.
         grid_times: [T], the times of all snapshots, in seconds.
     """
 
@@ -86,7 +88,9 @@ class Combs:
     delays: Tensor
     tones: Tensor
     lines: Tensor
+    doubt: Tensor
     taper: Tensor
+    dual: Tensor
     frame_gain: Tensor
     grid_times: Tensor
 
@@ -108,6 +112,10 @@ class Combs:
         atoms, tones = (np.exp(-2j * np.pi * delays[..., None] * f[:, None]) / count**0.5 for f in (given, wanted))
         places = np.stack([np.interp(w, g, np.arange(count)) for w, g in zip(wanted, given, strict=True)])[:, None]
         below, above = (np.take_along_axis(atoms, f(places).astype(np.int64), 2) for f in (np.floor, np.ceil))
+        lines = below + (above - below) * (places % 1)
+        values, vectors = torch.linalg.eigh(torch.tensor(atoms.swapaxes(1, 2) @ atoms.conj()))
+        gain = values.square().sum(1, keepdim=True) / values.sum(1, keepdim=True)
+        dual = (vectors * (gain / values.maximum(gain / 3))[:, None]) @ vectors.mH @ torch.tensor(atoms).mT
         taper = np.sin(np.pi * (np.arange(count) + 1) / (count + 1)) ** 1.5
         real, start = like.real.new_tensor, system.times.min()
         return cls(
@@ -120,9 +128,11 @@ class Combs:
             atoms=like.new_tensor(atoms).mT.contiguous(),
             delays=real(np.stack([1e6 * delays, band[:, None] * delays], 2)),
             tones=like.new_tensor(tones),
-            lines=like.new_tensor(below + (above - below) * (places % 1)),
+            lines=like.new_tensor(lines),
+            doubt=real(count * (np.abs(lines - tones) ** 2).mean(2)),
             taper=real(taper / np.sqrt(np.mean(taper**2))),
-            frame_gain=torch.linalg.matrix_norm(like.new_tensor(atoms), 2).square(),
+            dual=dual.to(like),
+            frame_gain=gain[:, 0].to(like.real),
             grid_times=real(system.times - start),
         )
 

@@ -31,19 +31,22 @@ class Network(nn.Module):
 
     def forward(self, *groups: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """Each output, in the shape of the last group, which the others must broadcast to."""
-        *others, mixed = (
-            F.linear(torch.stack(torch.broadcast_tensors(*features), -1), weight.to(features[0]))
-            for features, weight in zip(groups, self.first, strict=True)
-        )
-        for each in (*others[1:], self.biases[0].to(mixed) + (others[0] if others else 0)):
-            mixed += each
-        hidden = F.linear(mixed.relu_(), self.hidden.to(mixed), self.biases[1].to(mixed)).relu_()
-        return F.linear(hidden, self.last.to(hidden), self.last_bias.to(hidden)).unbind(-1)
+
+        # Features lie on the first axis, where stacking them is a plain copy.
+        stacks = [torch.stack(torch.broadcast_tensors(*features)) for features in groups]
+        first_bias, second_bias = self.biases.to(stacks[0])[..., None]
+        *others, hidden = (weight.to(each) @ each.flatten(1) for each, weight in zip(stacks, self.first, strict=True))
+        shaped = hidden.unflatten(1, stacks[-1].shape[1:])
+        for index, (values, stack) in enumerate(zip(others, stacks, strict=False)):
+            shaped += (values if index else values + first_bias).unflatten(1, stack.shape[1:])
+        hidden = torch.addmm(second_bias, self.hidden.to(hidden), (hidden if others else hidden + first_bias).relu_())
+        outputs = torch.addmm(self.last_bias.to(hidden)[:, None], self.last.to(hidden), hidden.relu_())
+        return outputs.unflatten(1, shaped.shape[1:]).unbind()
 
 
 def log_ratio(ratio: Tensor) -> Tensor:
     """A ratio of powers as a feature."""
-    return (ratio + LEAST_RATIO).log() / 2
+    return (ratio + LEAST_RATIO).log().mul_(0.5)
 
 
 def smoother(distance: Tensor, width: Tensor | float) -> Tensor:
@@ -119,7 +122,7 @@ class Floor(nn.Module):
         """
         smooth = outside @ smoother(circular_distance(outside.shape[3], outside), 0.6)
         deviation = (1 + count) ** -0.5
-        excess = F.softplus(smooth - 1 - 1.5 * deviation, beta=4 / deviation)
+        excess = F.softplus(smooth - 1 - 2 * deviation, beta=3 / deviation)
         signal, weakest = (inside - outside).clamp_min(0) + 1e-3, excess[:, :1]
 
         def mean(values: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ class SBLNet(Estimator):
     portable = True
 
     def __init__(
-        self, system: System, num_layers: int = 2, taps: int = 32, dimensions: int = 14, width: int = 16
+        self, system: System, num_layers: int = 2, taps: int = 36, dimensions: int = 16, width: int = 16
     ) -> None:
         super().__init__(system)
         sizes = {"num_layers": num_layers, "taps": taps, "dimensions": dimensions, "width": width}
@@ -113,34 +113,32 @@ class SBLNet(Estimator):
         return pilots.front_end.is_shared and not pilots.front_end.per_snapshot and bool(pilots.y.sum().isfinite())
 
     def estimate(self, observation: Observation) -> Estimate:
-        """For screened pilots. Missing values are interpolated first, and the rest then counts as noisier."""
-        noise, operator = noise_behind(observation, observation.signal), observation.operator
-        filled, error = with_cells_filled(observation)
-        signal, more_error = on_all_subcarriers(filled, filled.signal)
-        # From the noise of a whitened measurement to that of an antenna, spread over the whole band.
-        gain = operator.antenna_power(signal).detach()
-        noise_gain = (
-            (gain > 0).div(safe_divisor(gain)).mean(1) * observation.num_subcarriers / observation.live_subcarriers
-        )
-        grid = observation.grid.in_order
+        """For screened pilots. Missing values are interpolated first, and all values then count as noisier."""
+        operator, grid, sent = observation.operator, observation.grid.in_order, observation.snapshots.tolist()
+        filled, cell_error = with_cells_filled(observation)
+        signal, band_error = on_all_subcarriers(filled, filled.signal)
+        antennas = observation.split(operator.pseudo_inverse(signal))
         y = signal.new_zeros(len(observation), len(grid.times), *signal.shape[1:])
-        y[:, observation.snapshots.tolist()] = observation.split(operator.pseudo_inverse(signal))
         symbols = y.new_zeros(1, *y.shape[1:3])
-        symbols[:, observation.snapshots.tolist()] = 1
-        estimate = self._estimate(grid, y, observation.split(noise * noise_gain).mean(1), symbols, len(y))
-        # A dead antenna is not restored, so its whole channel counts as error.
-        dead = (
-            observation.split((gain == 0).expand(len(signal), -1)).any(1)
-            * power(y.detach()).mean((1, 2, 3))[:, None]
-            * y.shape[1]
-            / observation.num_snapshots
+        y[:, sent], symbols[:, sent] = antennas, 1
+
+        def by_trial(values: Tensor) -> Tensor:
+            return observation.split(values.detach()).mean(1)
+
+        gain, noise = (
+            operator.antenna_power(signal).expand(len(signal), -1),
+            noise_behind(observation, observation.signal),
         )
-        added = dead + observation.split(error + more_error).mean(1, keepdim=True) / signal.shape[1:].numel() / 2
+        noise_gain = (
+            ((gain > 0) / safe_divisor(gain)).mean(1) * observation.num_subcarriers / observation.live_subcarriers
+        )
+        estimate = self._estimate(grid, y, by_trial(noise * noise_gain), symbols, len(y))
         assert estimate.error_variance is not None
-        variance = estimate.error_variance + added[:, None, None]
-        return _with_prediction(
-            replace(estimate, error_variance=variance, noise_variance=observation.split(noise)[:, 0].double())
-        )
+        # The network counts the noise in interpolated values, but neither their other errors nor a dead antenna.
+        of_filling = ((cell_error + band_error) / signal.shape[1:].numel() - 2 * noise * noise_gain).clamp_min(0)
+        of_dead = (gain == 0) * power(antennas).mean((2, 3)).flatten()[:, None]
+        variance = estimate.error_variance + by_trial(of_dead + of_filling[:, None])[:, None, None]
+        return _with_prediction(replace(estimate, error_variance=variance, noise_variance=by_trial(noise).double()))
 
     def _estimate(self, system: System, y: Tensor, noise: Tensor, symbols: Tensor, size: int) -> Estimate:
         """From `y` [trials, snapshots, subcarriers, antennas], `size` trials at a time. Each user becomes a trial."""
@@ -202,11 +200,10 @@ class SBLNet(Estimator):
         gains, weights, variance = self.over_time(taps, combs, max_doppler)
         listed = panel.antennas.argsort().tolist()
         gains, wideband = (each.flatten(2, 3).transpose(1, 2)[:, listed] for each in (gains, taps.wideband))
-        tones = combs.rows(combs.tones, taps.index) * unit[:, None, None]
-        h = (gains.flatten(1, 2) @ tones).unflatten(1, gains.shape[1:3])
-        # The weights are real, which halves the work of this product.
-        rest = (weights * unit[:, None, None])[:, None] @ torch.view_as_real(wideband).flatten(3)
-        return torch.view_as_complex(rest.unflatten(3, (-1, 2))) + h, variance
+        rest = (weights * unit[:, None, None])[:, None] @ torch.view_as_real(wideband).flatten(3)  # All real.
+        rest = torch.view_as_complex(rest.unflatten(3, (-1, 2))).flatten(1, 2)
+        h = rest.baddbmm_(gains.flatten(1, 2), taps.tones * unit[:, None, None])
+        return h.unflatten(1, gains.shape[1:3]), variance
 
 
 def _with_prediction(estimate: Estimate) -> Estimate:

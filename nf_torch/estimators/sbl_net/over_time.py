@@ -30,13 +30,12 @@ class OverTime(nn.Module):
         for the wideband channel, and the variance [batch, T] of each value's error.
         """
         x, times = taps.gains, combs.each(combs.times, taps.gains)
-        columns, duration = to_columns(x), combs.each(combs.duration, x)[:, None]
-        atoms = combs.rows(combs.atoms.mT, taps.index)
-        level = power(columns.detach().flatten(1, 3) @ atoms).mean((1, 2))[:, None]
+        duration, level = combs.each(combs.duration, x)[:, None], taps.level[:, None]
         if x.shape[1] == 1:
             # A cover code in time mistakes the channel's change over its duration for another user.
             ageing = jakes_ageing((combs.grid_times - times).hypot(duration / 2), max_doppler)
-            return columns, torch.ones_like(ageing)[..., None], taps.error[:, None] + level * ageing
+            held = to_columns(x).expand(-1, ageing.shape[1], -1, -1, -1)
+            return held, torch.ones_like(ageing)[..., None], taps.error[:, None] + level * ageing
 
         step = safe_divisor(times.diff().amax(1, keepdim=True))
         given, wanted = (times - times[:, :1]) / step, (combs.grid_times - times[:, :1]) / step

@@ -70,7 +70,7 @@ class Pattern:
         """For `symbols` [users, snapshots, subcarriers], in their precision and on their device."""
         x, offsets = symbols.detach().resolve_conj().cpu().numpy(), system.offsets
         groups = list(sharings(x, system))
-        used, solves, solved_users = x.any(1), [], []
+        used, solves, solved_users = np.asarray(x.any(1)), [], []
         # For each user and sharing: the cell that holds each subcarrier's value, and the factor on it.
         cells, factors = (np.zeros((len(x), len(groups), len(offsets)), kind) for kind in (np.int64, x.dtype))
         next_cell = x[0].size
@@ -140,8 +140,8 @@ def _strips(
         pilots=pilots,
         wanted=np.arange(system.num_subcarriers),
         kept=np.ones(system.num_subcarriers, bool),
-        cells=cells[user][np.ix_(own, pilots)],
-        factors=factors[user][np.ix_(own, pilots)],
+        cells=cells[user][np.ix_(np.array(own), pilots)],
+        factors=factors[user][np.ix_(np.array(own), pilots)],
         times=np.array([each.mean() for each in times]),
         duration=float(np.mean([np.ptp(each) for each in times])),
         noise_gain=len(own) * len(pilots) / float((np.abs(symbols) ** 2).sum()),

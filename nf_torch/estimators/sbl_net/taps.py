@@ -8,9 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from nf_torch.estimators.sbl_net.combs import Combs
-from nf_torch.estimators.sbl_net.layers import Floor, Network, circular_distance, log_ratio, smoother
+from nf_torch.estimators.sbl_net.layers import Floor, circular_distance, log_ratio, smoother
+from nf_torch.estimators.sbl_net.wideband import TapFit, Wideband
 from nf_torch.fitting.posterior import Posterior, SharedAtoms
 from nf_torch.tensors import energy, power, principal_axes
+
+# On more pilots than these, a channel spans more dimensions. The taps and dimensions grow with their fourth root.
+USUAL_PILOTS = 30
 
 
 @dataclass(frozen=True)
@@ -20,13 +24,17 @@ class Taps:
     Attributes:
         gains: [batch, times, polarisations × rows, beams, K], of the strongest taps.
         index: [batch, K], those taps' places among the delays of the combs.
+        tones: [batch, K, F], what each tap adds to the wanted subcarriers.
         wideband: [batch, times, polarisations × rows, columns, F], the channel beside them.
+        level: [batch], the channel's mean power.
         error: [batch], the expected squared error of each value.
     """
 
     gains: Tensor
     index: Tensor
+    tones: Tensor
     wideband: Tensor
+    level: Tensor
     error: Tensor
 
 
@@ -38,8 +46,12 @@ def to_beams(values: Tensor) -> Tensor:
 
 def to_columns(beams: Tensor) -> Tensor:
     """The inverse of `to_beams`."""
-    columns = beams.shape[-2] // 2
-    return torch.fft.ifft(beams, dim=-2)[..., :columns, :] * columns**0.5 if columns else beams
+    if (columns := beams.shape[-2] // 2) == 0:
+        return beams
+    # On so short an axis, which is not the last, a matrix is faster than an FFT.
+    matrix = to_beams(torch.eye(columns, dtype=beams.dtype, device=beams.device)).mH.resolve_conj() / 2
+    rows = beams.flatten(0, -3)
+    return matrix.expand(rows.shape[0], -1, -1).bmm(rows).unflatten(0, beams.shape[:-2])
 
 
 def _noise_level(profile: Tensor) -> Tensor:
@@ -74,98 +86,95 @@ class TapNetwork(nn.Module):
     def __init__(self, taps: int, dimensions: int, width: int) -> None:
         super().__init__()
         self.taps, self.dimensions = taps, dimensions
-        self.floor, self.summary = Floor(width), Network((13,), 5, width)
-
-    def _strongest_taps(self, spectrum: Tensor, delays: Tensor) -> tuple[Tensor, Tensor]:
-        """The K strongest delays [batch, K] in `spectrum` [batch, modes, columns, Q], and their first prior powers.
-
-        Where noise would decide, the `delays` [batch, Q], in resolution cells, just after zero are preferred.
-        """
-        profile = power(spectrum).mean(2)
-        snr = profile / _noise_level(profile) - 1
-        count = snr.shape[2]
-        strength = snr.clamp_min(0).square().sum(1) @ smoother(circular_distance(count, snr), 0.7)
-        nearness = 1 / (1 + (delays.maximum(-2 * delays) / 3).square())
-        strength = strength + 6 * nearness * strength.median(1, keepdim=True).values
-        index = strength.topk(min(self.taps, count)).indices.sort().values
-        # Two taps share each resolution cell.
-        return index, (snr.clamp_min(0.05) / 2).gather(2, index[:, None].expand(-1, snr.shape[1], -1))
-
-    def _span(self, atoms: Tensor, powers: Tensor) -> Tensor:
-        """[batch, M, D]: the D directions in which `atoms` [batch, M, K] with these `powers` hold most energy."""
-        count = atoms.shape[1]
-        weighted = atoms * powers.sum(1, keepdim=True).sqrt()
-        size = min(self.dimensions, count - count // 4, atoms.shape[2])
-        return torch.linalg.qr(weighted @ principal_axes(weighted.mH).flip(2)[..., :size]).Q
+        self.floor, self.wideband = Floor(width), Wideband(width)
 
     def forward(self, z: Tensor, combs: Combs, layers: nn.ModuleList) -> Taps:
-        """`z` [batch, times, polarisations, rows, columns, M] is the least-squares channel, under noise of variance 1."""
+        """`z` [batch, times, polarisations, rows, columns, M] is the least-squares channel under unit noise."""
         times, columns, count = z.shape[1], z.shape[4], z.shape[5]
         spectrum = combs.times_table(z.detach() * combs.taper, combs.atoms.conj())
         modes = eigenmodes(spectrum)
         z, spectrum = ((modes.mH @ each.flatten(1, 3).flatten(2)).unflatten(2, (columns, -1)) for each in (z, spectrum))
-        index, powers = self._strongest_taps(spectrum, combs.each(combs.delays[..., 1], z))
+
+        growth, profile = max(count / USUAL_PILOTS, 1) ** 0.25, power(spectrum).mean(2)
+        index, powers = _strongest_taps(profile, combs.each(combs.delays[..., 1], z), round(growth * self.taps))
         atoms = combs.rows(combs.atoms.mT, index).mT
-        span = self._span(atoms, powers)
+        span = _span(atoms, powers, round(growth * self.dimensions))
+        inside = z @ span.conj()[:, None]
+        y, spare = to_beams(inside), count - span.shape[2]
+        outside = (energy(to_beams((z - inside @ span.mT[:, None]).detach())) + 1) / (spare + 1)
 
-        beams = to_beams(z)
-        y = (beams.flatten(1, 2) @ span.conj()).unflatten(1, beams.shape[1:3])
-        spare = count - span.shape[2]
-        left = (z.flatten(1, 2) - (z.flatten(1, 2) @ span.conj()) @ span.mT).view_as(z).detach()
-        outside, inside = (energy(to_beams(left)) + 1) / (spare + 1), energy(y.detach()) / span.shape[2]
-        sizes = (math.log(columns / 8) / 2, math.log((1 + spare) / 16) / 2, float(times > 1) + math.log(z.shape[1]) / 2)
+        sizes = (math.log(columns / 8) / 2, math.log((1 + spare) / 16) / 2, (times > 1) + math.log(z.shape[1]) / 2)
         conditions = [outside.new_full((1, 1, 1, 1), each) for each in sizes]
-        by_time = (each.unflatten(1, (times, -1)) for each in (outside, inside))
-        noise, wideband = (each.flatten(1, 2)[..., None] for each in self.floor(*by_time, spare, conditions))
-
-        # To the strongest taps, the wideband channel is noise too. Prior powers are in units of that floor.
-        floor = noise + wideband
-        y, model = y * floor.rsqrt(), SharedAtoms(span.mH @ atoms)
-        tap_distance, powers = (index[:, :, None] - index[:, None]).abs().to(powers), powers[:, :, None]
+        levels = (each.unflatten(1, (times, -1)) for each in (outside, power(y.detach()).mean(3)))
+        noise, wideband = (each.flatten(1, 2)[..., None] for each in self.floor(*levels, spare, conditions))
+        # To the strongest taps, the wideband channel is noise too.
         micro, cells = combs.rows(combs.delays, index)[:, None, None].unbind(-1)
-        features = [(10 * micro).asinh() / 2, (2 * cells).asinh() / 2, (-cells.square()).exp(), (2 * cells).tanh()]
-        features.append(log_ratio(power(y.detach()).mean((2, 3), keepdim=True)))
-        boost = used = torch.zeros_like(powers)
-        for layer in layers:
-            posterior = _posterior(model, powers, y)
-            sensitivity = posterior.sensitivity.unflatten(1, powers.shape[1:3]).clamp_min(1e-9)
-            evidence, used = power(_by_beam(posterior.correlation, y)) / sensitivity, powers * sensitivity
-            powers, boost = layer(powers, evidence, sensitivity, tap_distance, [*conditions, *features])
-        correlation = _by_beam(_posterior(model, powers, y).correlation, y)
-        gains = correlation * (powers * (1 + boost) * floor.sqrt())
+        of_delays = [(10 * micro).asinh() / 2, (2 * cells).asinh() / 2, (-cells.square()).exp(), (2 * cells).tanh()]
+        fit = _learned(layers, span.mH @ atoms, powers, y, noise + wideband, index, [*conditions, *of_delays])
 
-        # A Wiener gain on each delay of what the taps leave, under the profile that all beams show.
-        residual = beams - (gains.flatten(1, 2) @ atoms.mT).view_as(beams)
-        residual = combs.times_table(residual, combs.atoms.conj())
-        weight = (wideband / floor).detach() + 1e-6
-        profile = (power(residual.detach()) * (weight / floor.detach())).sum((1, 2)) / weight.sum((1, 2))
-        profile = profile @ smoother(circular_distance(profile.shape[1], profile), 1.0)
-        shape = (profile - (weight * noise / floor).sum((1, 2)).detach() / weight.sum((1, 2))).clamp_min(0) + 1e-3
-        shape = shape / shape.mean(1, keepdim=True)
-
-        def mean(values: Tensor) -> Tensor:
-            return values.detach().mean((1, 2, 3)) + 1e-9
-
-        of_taps = mean(used.sum(3, keepdim=True) * floor) / count
-        fitted = mean((powers * power(correlation)).sum(3, keepdim=True) * floor) / count
-        of_wideband, total = mean(wideband * noise / floor), mean(power(gains)) * gains.shape[3] / count
-        ratios = (fitted / of_taps, 10 * of_taps, of_wideband / of_taps, mean(noise), mean(wideband), total / 30)
-        ratios += (of_taps * count * z.shape[1] * columns / 100, shape.square().mean(1), profile.amax(1))
-        ratios += (fitted / mean(floor) * count / span.shape[2],)
-        sharpness, linear, *factors = self.summary([*map(log_ratio, ratios), *(each[0, 0, 0] for each in conditions)])
-        prior = wideband * (shape.lerp(torch.ones_like(shape), (-1 - sharpness).sigmoid()[:, None]))[:, None, None]
-        residual = to_columns(residual * (prior / (prior + noise)))
-        residual = (modes @ residual.flatten(2)).view_as(residual)
-        residual = residual * combs.each(1 / combs.frame_gain, z)[:, None, None, None]
+        left = z - to_columns(fit.gains) @ atoms.mT[:, None]
+        residual = to_beams(combs.times_table(left, combs.dual.conj()))
+        rest, linear, error = self.wideband(residual, noise, wideband, fit, profile, combs, conditions)
         # Jumps between subbands are best bridged by lines, and a long channel by its tones.
         tones, lines = (combs.each(each, z) for each in (combs.tones, combs.lines))
-        synthesis = tones + (lines - tones) * (2 * linear).sigmoid()[:, None, None]
-        rest = (residual.flatten(1, 2) @ synthesis).unflatten(1, (times, -1, columns))
+        synthesis = tones + (lines - tones) * linear[..., None]
+        rest = to_columns(rest) * combs.each(1 / combs.frame_gain, z)[:, None, None, None]
+        gains, rest = ((modes @ each.flatten(2)).unflatten(2, each.shape[2:]) for each in (fit.gains, rest))
+        rest = (rest.flatten(1, 2) @ synthesis).unflatten(1, (times, -1, columns))
+        tones = synthesis.gather(1, index[..., None].expand(-1, -1, synthesis.shape[2]))
+        return Taps(gains.unflatten(1, (times, -1)), index, tones, rest, fit.energy / count, error)
 
-        terms = (of_taps, of_wideband + 0.2 * mean(wideband), 1e-6 * total)
-        error = sum(term * (2 * factor).clamp(-8, 8).exp() for term, factor in zip(terms, factors, strict=True))
-        gains = (modes @ gains.flatten(2)).view_as(gains).unflatten(1, (times, -1))
-        return Taps(gains, index, rest, error)
+
+def _strongest_taps(profile: Tensor, delays: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The `count` strongest delays [batch, K] of a power `profile` [batch, modes, Q], and their first prior powers.
+
+    Where noise would decide, those of the `delays` [batch, Q], in resolution cells, just after zero are preferred.
+    """
+    snr = profile / _noise_level(profile) - 1
+    strength = snr.clamp_min(0).square().sum(1) @ smoother(circular_distance(snr.shape[2], snr), 0.7)
+    nearness = 1 / (1 + (delays.maximum(-2 * delays) / 3).square())
+    strength = strength + 6 * nearness * strength.kthvalue(max(1, snr.shape[2] // 4), 1, keepdim=True).values
+    index = strength.topk(min(count, snr.shape[2])).indices.sort().values
+    # Two taps share each resolution cell.
+    return index, (snr.clamp_min(0.05) / 2).gather(2, index[:, None].expand(-1, snr.shape[1], -1))
+
+
+def _span(atoms: Tensor, powers: Tensor, size: int) -> Tensor:
+    """[batch, M, D]: the directions in which `atoms` [batch, M, K] with these `powers` hold most energy.
+
+    There are up to `size` of them. A quarter of the M dimensions stays outside, to show the noise.
+    """
+    weighted, count = atoms * powers.sum(1, keepdim=True).sqrt(), atoms.shape[1]
+    return torch.linalg.qr(weighted @ principal_axes(weighted.mH).flip(2)[..., : min(size, count - count // 4)]).Q
+
+
+def _learned(
+    layers: nn.ModuleList,
+    atoms: Tensor,
+    powers: Tensor,
+    y: Tensor,
+    floor: Tensor,
+    index: Tensor,
+    conditions: list[Tensor],
+) -> TapFit:
+    """Run the `layers` on `y` [batch, modes, beams, D] = `atoms` [batch, D, K] × gains + noise of the variance `floor`.
+
+    Prior powers are in units of that floor. The first `powers` [batch, modes, K] serve all beams.
+    """
+    y, model, powers = y * floor.rsqrt(), SharedAtoms(atoms), powers[:, :, None]
+    distance, boost, used = (index[:, :, None] - index[:, None]).abs().to(powers), 0 * powers, 0 * powers
+    conditions = [*conditions, log_ratio(power(y.detach()).mean((2, 3), keepdim=True))]
+    for layer in layers:
+        posterior = _posterior(model, powers, y)
+        sensitivity = posterior.sensitivity.unflatten(1, powers.shape[1:3]).clamp_min(1e-9)
+        evidence, used = power(_by_beam(posterior.correlation, y)) / sensitivity, powers * sensitivity
+        powers, boost = layer(powers, evidence, sensitivity, distance, conditions)
+    correlation = _by_beam(_posterior(model, powers, y).correlation, y)
+    gains = correlation * (powers * (1 + boost) * floor.sqrt())
+    with torch.no_grad():
+        expected, seen = ((each * floor).sum(3).mean((1, 2)) + 1e-9 for each in (used, powers * power(correlation)))
+        size = energy(gains.flatten(1, 2) @ atoms.mT).mean(1)
+    return TapFit(gains, expected, seen, size)
 
 
 def _posterior(model: SharedAtoms, powers: Tensor, y: Tensor) -> Posterior:
