@@ -21,15 +21,16 @@ from nf_torch.tensors import Memo, energy, uncompiled, without_autocast
 
 # The power, over the noise's, of the stand-in for a channel that is estimated as exactly zero.
 SILENT_POWER = 1e-8
-# The most antennas in a row for which `sbl_net` is the default. On longer rows, the coherent estimator's paths win.
-MOST_COLUMNS = 32
+# `sbl_net` is the default up to this many antennas in a row, and places in all. Beyond, it is no more accurate.
+MOST_COLUMNS, MOST_PLACES = 64, 128
 COHERENT = "dlomp_coherent_unfolded"
 
 
 def shipped_name(system: System) -> str:
     """The default estimator for this receiver: `sbl_net` if its array is compact, else the coherent one."""
     panel = panel_of(system)
-    return SBLNet.kind if panel is not None and panel.shape[2] <= MOST_COLUMNS else COHERENT
+    is_compact = panel is not None and panel.shape[2] <= MOST_COLUMNS and math.prod(panel.shape[1:]) <= MOST_PLACES
+    return SBLNet.kind if is_compact else COHERENT
 
 
 def shipped_estimator(system: System) -> nn.Module:
@@ -48,7 +49,7 @@ class SionnaEstimator(nn.Module):
         array: The receiver's `PanelArray`, `AntennaArray`, `Antenna` or `HandheldUTArray`.
         carrier_frequency: In Hz.
         estimator: Builds the estimator from a `System`, such as `nf.CoherentDLOMP`. Its estimates must have an
-            `error_variance`. Default: the shipped `sbl_net` for one panel of up to 32 antennas a side, which
+            `error_variance`. Default: the shipped `sbl_net` for one panel of up to 128 places, 64 a side, which
             `torch.export` can trace, and otherwise the shipped `dlomp_coherent_unfolded`.
         delay_window: The earliest and the latest delay of a path, in seconds. Default: chosen from the pilots.
         beam_squint: Whether the channel has it. Sionna's own models do not.
