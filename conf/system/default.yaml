@@ -16,3 +16,4 @@ snapshot_times: null        # [0, 0.005, ...] in seconds; this or the next adds 
 snapshot_port: null         # the user's antenna of each snapshot
 delay_window: null          # [earliest, latest] in seconds; null: chosen from the pilots
 max_doppler: null           # Hz, for the ageing after pilots at only one time; null: that of 30 m/s
+port_positions: null        # [[x, y, z], ...] in the user's own frame; null: evenly spaced on a line

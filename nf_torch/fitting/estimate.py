@@ -59,6 +59,8 @@ class Estimate(Batch):
             was not tested. If the paths did not predict them, the standard errors and `position` are NaN.
         doppler: [trials, paths], in Hz: a gain turns as exp(j2π `doppler` t). NaN unless there are several times.
         site_position: As `position`, from a site's prior that learned positions. NaN unless it wins the blend.
+        velocity: [trials, 3], that of the strongest path's source in m/s, in the coordinates of `position`. Along a
+            line without `antenna_positions` the last is 0. None unless the pilots are at several times.
     """
 
     h: Tensor
@@ -82,11 +84,13 @@ class Estimate(Batch):
     held_out_share: Tensor | None = None
     doppler: Tensor | None = None
     site_position: Tensor | None = None
+    velocity: Tensor | None = None
 
     @property
     def position(self) -> Tensor | None:
         """The user, taken as the strongest path's source, in metres; or `site_position`, where there is one.
 
+        With snapshots, it is the position at the first that has pilots.
         It is [trials, 3] in the coordinates of `antenna_positions`, or else [trials, 2], along and away from the line.
         """
         if self.cos_angle is None or self.distance is None:

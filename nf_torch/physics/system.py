@@ -62,6 +62,8 @@ class System:
         delay_window: The earliest and the latest delay of a user's paths, in seconds. Default: chosen from the pilots.
         max_doppler: The largest Doppler shift, in Hz. With pilots at only one time, `error_variance` counts the ageing
             that it would bring. Default: that of a user at 30 m/s.
+        port_positions: [ports, 3], the user's antennas in its own frame and in metres, by rising `snapshot_port`.
+            Default: evenly spaced on a line.
     """
 
     num_antennas: int = 256
@@ -81,6 +83,7 @@ class System:
     snapshot_port: tuple[int, ...] | None = field(default=None, repr=False)
     delay_window: tuple[float, float] | None = None
     max_doppler: float | None = None
+    port_positions: Positions | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         # Plain Python values keep the system hashable and fit for a checkpoint.
@@ -112,6 +115,7 @@ class System:
         if self.max_doppler is not None:
             plain["max_doppler"] = check_positive("max_doppler", self.max_doppler, or_zero=True)
         self._take_positions()
+        self._take_port_positions()
         self._check_sizes()
         if self.antenna_positions is not None:
             _ = self.array  # Invalid positions then raise at construction.
@@ -207,6 +211,17 @@ class System:
                 )
             plain["antenna_polarisation"] = tuple(labels.tolist())
 
+    def _take_port_positions(self) -> None:
+        if self.port_positions is None:
+            return
+        positions, count = _numbers("port_positions", self.port_positions), int(self.ports.max()) + 1
+        if self.snapshot_port is None or positions.shape != (count, 3):
+            raise InputError(
+                f"port_positions has shape {list(positions.shape)}; give [{count}, 3] in metres, one row for each "
+                "different snapshot_port."
+            )
+        vars(self)["port_positions"] = tuple(map(tuple, positions.tolist()))
+
     def _check_sizes(self) -> None:
         check_count("num_antennas", self.num_antennas, limit=MOST_ANTENNAS)
         check_count("num_subcarriers", self.num_subcarriers, limit=MOST_SUBCARRIERS)
@@ -248,10 +263,19 @@ class System:
         """[snapshots], each one's port, counted from 0 without gaps."""
         return np.unique(self.snapshot_port or np.zeros(self.snapshot_axis or 1), return_inverse=True)[1]
 
+    @property
+    def port_offsets(self) -> NDArray[np.float64]:
+        """[snapshots, 3], in metres: each one's `port_positions`, or else half a wavelength for each port along x."""
+        if self.port_positions is None:
+            return self.ports[:, None] * np.array([self.wavelength / 2, 0, 0])
+        return np.array(self.port_positions)[self.ports]
+
     @cached_property
     def one_snapshot(self) -> "System":
         """This system without the snapshot axis."""
-        return replace(self, snapshot_times=None, snapshot_port=None) if self.snapshot_axis else self
+        return (
+            replace(self, snapshot_times=None, snapshot_port=None, port_positions=None) if self.snapshot_axis else self
+        )
 
     @property
     def wavelength(self) -> float:

@@ -188,7 +188,9 @@ class Screening:
 
 def estimated_grid(system: System, measured: System) -> System:
     """An estimator's `system` with the snapshots of the `measured` one, and with any limits on delay and Doppler."""
-    taken = {name: getattr(measured, name) for name in ("snapshot_times", "snapshot_port")}
+    taken = {name: getattr(measured, name) for name in ("snapshot_times", "snapshot_port", "port_positions")}
+    if measured.port_positions is None and measured.snapshot_port == system.snapshot_port:
+        taken["port_positions"] = system.port_positions
     taken["delay_window"] = measured.delay_window or system.delay_window
     taken["max_doppler"] = system.max_doppler if measured.max_doppler is None else measured.max_doppler
     return system if all(getattr(system, name) == value for name, value in taken.items()) else replace(system, **taken)
