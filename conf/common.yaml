@@ -40,6 +40,8 @@ data:                # A file in place of drawn channels; see docs/data.md.
     snapshot_port: null
     pilot_symbols: null
     tau: null
+    user_velocity: null
+    port_positions: null
   axes:              # The file's own order of axes, such as [antenna, subcarrier, trial].
     y: null
     h: null

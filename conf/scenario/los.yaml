@@ -13,3 +13,4 @@ speed: 0                  # Of the user, in m/s.
 num_snapshots: 1          # Times at which the channel is drawn.
 snapshot_interval: 1e-3   # Between them, in seconds.
 user_antennas: 1          # Half a wavelength apart. Each is a snapshot at each time.
+exact_geometry: false     # Move each path's source with the user and its antennas; false: only phases move.

@@ -14,6 +14,22 @@ def level_directions(rng: np.random.Generator, shape: tuple[int, ...]) -> Tensor
     return torch.stack([azimuth.sin(), 0 * azimuth, azimuth.cos()], -1)
 
 
+def snapshot_steps(system: System) -> np.ndarray:
+    """[snapshots, 4], counted from the first: the time in seconds, and the port's position in metres."""
+    steps = np.column_stack([system.times, system.port_offsets])
+    return np.asarray(steps - steps[0])
+
+
+def mirrors(sources: Tensor, user: Tensor) -> Tensor:
+    """[trials, paths, 3, 3]: the reflection I - 2 n nᵀ in the wall that makes each source an image of the user.
+
+    That wall lies halfway between `user` [trials, 3] and the source, `sources` [trials, paths, 3], with the normal n
+    from one to the other. The user itself gets I.
+    """
+    normal = torch.nn.functional.normalize(sources - user[:, None], dim=2)
+    return torch.eye(3).to(normal) - 2 * normal[..., None] * normal[..., None, :]
+
+
 def doppler_turns(system: System, doppler: Tensor) -> Tensor:
     """exp(j2π ν t), [..., snapshots] in double precision, for the Doppler shifts ν [...] in Hz."""
     return phasor(2 * torch.pi * doppler.double()[..., None] * torch.tensor(system.times, device=doppler.device))

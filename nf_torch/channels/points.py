@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from nf_torch.channels.base import ChannelModel, unit_power_factor
+from nf_torch.channels.motion import level_directions, mirrors
 from nf_torch.channels.paths import Channels, Paths
 from nf_torch.channels.polarisation import at_unit_power
 from nf_torch.errors import InputError, check_count, check_flag, check_positive, check_positive_range, check_range
@@ -15,7 +16,7 @@ from nf_torch.physics.draws import Draws
 from nf_torch.physics.geometry import sin_angle
 from nf_torch.physics.limits import MOST_PATHS
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
-from nf_torch.tensors import phasor, scaled
+from nf_torch.tensors import phasor, pick, power, scaled
 
 # The most periods that the common frequency response has across the band.
 RIPPLES = 3
@@ -41,6 +42,9 @@ class Scenario(ChannelModel):
         timing_error: The rms timing offset of each antenna's receiver, in seconds.
         response_error: The rms ripple of the frequency response that all antennas share: in nepers, and in rad.
         speed: Of the user in m/s, in a random level direction. It shows on a system with `snapshot_times`.
+        exact_geometry: Over snapshots, move each path's source with the time and the port, and take its direction,
+            delay and phase from there. The strongest path's source is the user, whose array faces a random level
+            direction, and the others are its mirror images. Otherwise places stay, and only phases move.
     """
 
     num_paths: int = 1
@@ -55,6 +59,7 @@ class Scenario(ChannelModel):
     timing_error: float = 0.0
     response_error: float = 0.0
     speed: float = 0.0
+    exact_geometry: bool = False
 
     def __post_init__(self) -> None:
         check_count("scenario.num_paths", self.num_paths, limit=MOST_PATHS)
@@ -63,6 +68,7 @@ class Scenario(ChannelModel):
             check_positive(f"scenario.{name}", getattr(self, name), or_zero=True)
         check_range("scenario.elevation_range_deg", self.elevation_range_deg)
         check_flag("scenario.independent_gains", self.independent_gains)
+        check_flag("scenario.exact_geometry", self.exact_geometry)
         if self.distance_range is not None:
             check_positive_range("scenario.distance_range", self.distance_range)
         low, high = check_range("scenario.cos_angle_range", self.cos_angle_range)
@@ -90,14 +96,15 @@ class Scenario(ChannelModel):
         if system.antenna_positions is not None:
             paths = self._in_space(system, paths, generators)
         if system.snapshot_axis:
-            paths = self._over_snapshots(system, paths, generators)
+            paths = (self._moving if self.exact_geometry else self._over_snapshots)(system, paths, generators)
         h = paths.channel(system)
         if self.gain_error or self.phase_error:
             h = h * self.antenna_gains(system).to(h)
         if self.timing_error or self.response_error:
             h = h * self._dispersion(system).to(h)
         factor = unit_power_factor(h)
-        return Channels(scaled(h, factor), replace(paths, gain=scaled(paths.gain, factor)), paths.position)
+        position, velocity = paths.position, paths.user_velocity(system)
+        return Channels(scaled(h, factor), replace(paths, gain=scaled(paths.gain, factor)), position, velocity)
 
     def _in_space(self, system: System, paths: Paths, generators: Sequence[np.random.Generator]) -> Paths:
         """`paths` with their directions in three dimensions, and a Gaussian factor for each polarisation."""
@@ -122,6 +129,20 @@ class Scenario(ChannelModel):
             return paths
         factors = like.new_tensor(np.stack([each.standard_normal((self.num_paths, ports, 2)) for each in generators]))
         return replace(paths, port_gain=at_unit_power(torch.view_as_complex(factors)))
+
+    def _moving(self, system: System, paths: Paths, generators: Sequence[np.random.Generator]) -> Paths:
+        """`paths` whose sources move as the user and its mirror images do."""
+        sources, like = paths.sources(), paths.distance
+        axes = sources.new_tensor(system.array.axes)
+        level = torch.stack([level_directions(each, (2,)) for each in generators]).to(axes) @ axes
+        heading, forward = level.unbind(1)
+        up = axes[1].expand_as(forward)
+        frame = torch.stack([forward, torch.linalg.cross(up, forward), up], 2)
+        mirror = mirrors(sources, pick(sources, power(paths.gain).argmax(1)))
+        velocity = self.speed * (mirror @ heading[:, None, :, None])[..., 0]
+        doppler = -(velocity * sources).sum(2) / like / system.wavelength
+        orientation = (mirror @ frame[:, None]).to(like) if system.ports.any() else None
+        return replace(paths, doppler=doppler.to(like), velocity=velocity.to(like), orientation=orientation)
 
     def antenna_gains(self, system: System) -> Tensor:
         """Each antenna's true complex gain, [antennas]. Drawn channels include it."""

@@ -116,7 +116,7 @@ def build_scenario(config: Config) -> ChannelModel:
     section = {"_target_": POINT_PATHS, **config["scenario"]}
     own = inspect.signature(_locate("scenario", section["_target_"])).parameters
     # A user's scenario that inherits a shipped config need not know of motion.
-    unused = {*SNAPSHOT_KEYS, *(() if section.get("speed") else ("speed",))} - set(own)
+    unused = {*SNAPSHOT_KEYS, *(key for key in ("speed", "exact_geometry") if not section.get(key))} - set(own)
     scenario = instantiate("scenario", {key: value for key, value in section.items() if key not in unused})
     if not isinstance(scenario, ChannelModel):
         raise InputError(f"scenario builds a {type(scenario).__name__}; give a scenario, such as nf_torch.Clustered.")

@@ -30,6 +30,7 @@ class DataSet(DataFile):
     Attributes:
         system: The array and the band that the file describes.
         position: Each user's true position, as `Estimate.position` gives it, if the file has it.
+        velocity: Each user's true velocity, [trials, 3] in m/s, as `Estimate.velocity` gives it, if the file has it.
     """
 
     def check_fit(self) -> None:

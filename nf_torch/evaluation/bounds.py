@@ -12,6 +12,7 @@ from nf_torch.channels.points import Scenario
 from nf_torch.evaluation.metrics import Values, decibels, to_values
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.results import Row
+from nf_torch.tensors import pick, power
 from nf_torch.theory.bound import cramer_rao_bound
 
 NAMES = {"free": "crb_free", "coherent": "crb"}
@@ -58,7 +59,11 @@ class Bounds:
             for model in models:
                 bound = cramer_rao_bound(pilots, trials.paths, model)
                 angle = bound.angle_std if bound.principal_angle_std is None else bound.principal_angle_std
-                parts[model].append([to_values(each) for each in (bound.nmse, angle, bound.distance_std)])
+                figures = [bound.nmse, angle, bound.distance_std]
+                if bound.velocity_std is not None:
+                    # The user's, on its two worst axes. The third is radial, and the Doppler shift gives it far better.
+                    figures.append(pick(bound.velocity_std, power(trials.paths.gain).argmax(1))[:, None, :2])
+                parts[model].append([to_values(each) for each in figures])
         return {NAMES[model]: [np.concatenate(each) for each in zip(*parts[model], strict=True)] for model in models}
 
     def rows(self, snr_db: float | None) -> list[Row]:
@@ -73,6 +78,7 @@ class Bounds:
                 "median_nmse_db": decibels(noise * float(np.median(nmse))),
                 "angle_median_deg": math.degrees(noise**0.5 * median_error(angle)),
                 "distance_median_m": noise**0.5 * median_error(distance),
+                **({"velocity_median_mps": noise**0.5 * median_error(velocity[0])} if velocity else {}),
             }
-            for name, (nmse, angle, distance) in self._at_0_db.items()
+            for name, (nmse, angle, distance, *velocity) in self._at_0_db.items()
         ]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import nn
 
+from nf_torch.channels.paths import Paths
 from nf_torch.errors import InputError, UnsupportedInput
 from nf_torch.estimators.baselines.least_squares import GenieLS, LeastSquares
 from nf_torch.estimators.baselines.refinement import Refined
@@ -42,6 +43,15 @@ def screened_estimate(name: str, module: nn.Module, pilots: Pilots, screening: S
     return _checked(name, module(Screened(clean.y.clone(), clean.front_end, clean.noise_variance)), clean)
 
 
+def _genie_of_moving_sources(pilots: Pilots, paths: Paths) -> Estimate:
+    """The genie's fit of each snapshot alone, at the places that the sources have then."""
+    system = pilots.front_end.system
+    first, *others = paths.per_snapshot(system)
+    flat = first.map(lambda *each: torch.stack(each, 1).flatten(0, 1), *others)
+    estimate: Estimate = GenieLS(system.one_snapshot)(pilots.flat(), flat)
+    return estimate.stacked(len(system.times))
+
+
 @dataclass(frozen=True)
 class Contender:
     """An estimator in a comparison.
@@ -65,6 +75,8 @@ class Contender:
         if isinstance(self.estimator, GenieLS):
             if trials.paths is None:
                 raise UnsupportedInput("The genie needs the true point paths, which these channels do not come with.")
+            if trials.paths.velocity is not None:
+                return _genie_of_moving_sources(pilots, trials.paths)
             return self.estimator(pilots, trials.paths)
         if isinstance(self.estimator, CrossFitted):
             return self.estimator(pilots, trials.start)

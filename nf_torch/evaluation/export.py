@@ -31,6 +31,7 @@ def export(source: Source, batches: Sequence[tuple[int, int]], snr_db: float | N
         elif trials.position is not None:
             distance = trials.position.norm(dim=1)
             tensors |= {"los_distance": distance, "los_cos_angle": trials.position[:, 0] / distance}
+        tensors["user_velocity"] = trials.velocity
         if trials.paths is not None:
             tensors |= {f"path_{name}": value for name, value in vars(trials.paths).items()}
         key, front_end = pilots.front_end.operator.stored()

@@ -156,6 +156,22 @@ def from_array(system: System, position: Tensor) -> Tensor:
     return torch.stack([along, up.hypot(away)] if array.dimensions == 1 else [along, away, up], 1)
 
 
+def velocity_from_array(system: System, velocity: Tensor, position: Tensor | None) -> Tensor:
+    """The rate of change of `from_array`, in m/s, for a user at `position` with this `velocity` [trials, 3].
+
+    On a line, a user without a position is taken to be on the side that the line faces.
+    """
+    array, velocity = system.array, velocity.double()
+    axes = velocity.new_tensor(array.axes)
+    along, up, away = axes @ velocity.T
+    if array.dimensions > 1:
+        return torch.stack([along, away, up], 1)
+    if position is not None and position.shape[1] == 3:
+        turn = torch.atan2(*axes[1:] @ (position.to(axes) - axes.new_tensor(array.origin)).T).nan_to_num(0)
+        away = away * turn.cos() + up * turn.sin()
+    return torch.stack([along, away], 1)
+
+
 def position_within_range(system: System, estimate: Estimate) -> Tensor:
     """The user's position `from_array`, with a far-field estimate placed at the end of the searched range.
 

@@ -24,6 +24,7 @@ AXES: dict[str, tuple[str, float, str]] = {
     "distance_median_m": ("Median distance error (m)", 1, "log"),
     "distance_rmse_m": ("RMS distance error (m)", 1, "log"),
     "position_median_m": ("Median position error (m)", 1, "log"),
+    "velocity_median_mps": ("Median velocity error (m/s)", 1, "log"),
     "ms_per_estimate": ("Time per estimate (ms)", 1, "log"),
     "explained": ("Share of the pilots' energy explained", 1, "linear"),
     "snr_db": ("SNR (dB)", 1, "linear"),

@@ -12,6 +12,7 @@ from nf_torch.evaluation.metrics import (
     path_errors,
     position_within_range,
     to_values,
+    velocity_from_array,
 )
 from nf_torch.evaluation.sources import Trials
 from nf_torch.files.results import Row
@@ -36,6 +37,10 @@ def score(system: System, estimate: Estimate, trials: Trials) -> Scores:
         if trials.position is not None:
             scores["position"] = to_values(position_within_range(system, estimate))
             scores["true_position"] = to_values(from_array(system, trials.position))
+    if estimate.velocity is not None and trials.velocity is not None:
+        found = to_values(velocity_from_array(system, estimate.velocity, estimate.position))
+        true = to_values(velocity_from_array(system, trials.velocity, trials.position))
+        scores["velocity"] = np.linalg.norm(found - true, axis=1)
     return scores
 
 
@@ -76,6 +81,7 @@ def summarise(scores: Scores, reference: Scores | None) -> Row:
     misses = {("angle", "deg"): scores.get("angle"), ("distance", "m"): scores.get("distance")}
     if "position" in scores:
         misses["position", "m"] = np.linalg.norm(scores["position"] - scores["true_position"], axis=1)
+    misses["velocity", "mps"] = scores.get("velocity")
     for (name, unit), values in misses.items():
         if values is None:
             continue

@@ -7,9 +7,6 @@ from nf_torch.physics.system import System
 
 
 def truth_at(system: System, truth: Trials, snapshot: int) -> Trials:
-    """The `truth` of one snapshot, for `system.one_snapshot`."""
-    paths = truth.paths
-    if paths is not None:
-        gain = paths.gain * paths.snapshot_factor(system)[..., snapshot]
-        paths = replace(paths, gain=gain, doppler=None, port_gain=None)
-    return replace(truth, h=None if truth.h is None else truth.h[:, snapshot], paths=paths)
+    """The `truth` of one snapshot, for `system.one_snapshot`. The user's position stays that at the first."""
+    paths = None if truth.paths is None else truth.paths.per_snapshot(system)[snapshot]
+    return replace(truth, h=None if truth.h is None else truth.h[:, snapshot], paths=paths, velocity=None)

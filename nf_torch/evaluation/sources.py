@@ -24,7 +24,8 @@ class Trials:
 
     Attributes:
         h: [trials, subcarriers, antennas], with any snapshots after the trials.
-        position: Of each user, as `Estimate.position` gives it.
+        position: Of each user, as `Estimate.position` gives it. With snapshots, at the first.
+        velocity: [trials, 3] in m/s, as `Estimate.velocity` gives it.
     """
 
     start: int
@@ -32,6 +33,7 @@ class Trials:
     h: Tensor | None
     paths: Paths | None
     position: Tensor | None
+    velocity: Tensor | None = None
 
     def without(self, faults: Faults, pilots: Pilots) -> "Trials":
         """These trials with NaN in `h` on the subcarriers and antennas that `faults` leave out of their `pilots`.
@@ -90,13 +92,14 @@ class Source:
                 dtype=self.dtype,
                 device=self.device,
             )
-            return Trials(start, stop, drawn.h, drawn.paths, drawn.position)
+            return Trials(start, stop, drawn.h, drawn.paths, drawn.position, drawn.velocity)
         h = (
             _with_nulls_unknown(origin.channels(start, stop, self.dtype)).to(self.device)
             if origin.has_channels
             else None
         )
-        return Trials(start, stop, h, None, None if origin.position is None else origin.position[start:stop])
+        position, velocity = (None if each is None else each[start:stop] for each in (origin.position, origin.velocity))
+        return Trials(start, stop, h, None, position, velocity)
 
     def pilots(self, trials: Trials, snr_db: float | None, front_end: FrontEnd | None = None) -> Pilots:
         """The pilots of `trials`, through another `front_end` than the run's if one is given."""

@@ -33,6 +33,8 @@ COLUMNS = [
     ("trials with\ndistance", "distance_trials", "d"),
     ("position\nerror m", "position_median_m", ".3f"),
     ("trials with\nposition", "position_trials", "d"),
+    ("velocity\nerror m/s", "velocity_median_mps", ".3f"),
+    ("trials with\nvelocity", "velocity_trials", "d"),
     ("paths", "mean_paths", ".1f"),
     ("sum rate\nbit/s/Hz", "sum_rate", ".2f"),
     ("largest\nε_W", "most_epsilon_w", ".3f"),
@@ -54,7 +56,7 @@ COLUMNS = [
     ("ms per\nestimate", "ms_per_estimate", ".2f"),
 ]
 # Counts that are printed only if some row's falls short of its trials.
-IF_SHORT = ("angle_trials", "distance_trials")
+IF_SHORT = ("angle_trials", "distance_trials", "velocity_trials")
 UNSCORED = ("share of pilots\nexplained", "explained", ".3f")
 
 

@@ -46,7 +46,7 @@ def system_arrays(system: System) -> dict[str, Any]:
     """The keys by which a data file describes `system`."""
     placed = {key: getattr(system, key) for key in ("antenna_positions", "array_normal", "antenna_polarisation")}
     array: dict[str, Any] = {key: np.array(value) for key, value in placed.items() if value is not None}
-    snapshots = {key: getattr(system, key) for key in ("snapshot_times", "snapshot_port")}
+    snapshots = {key: getattr(system, key) for key in ("snapshot_times", "snapshot_port", "port_positions")}
     return {
         "carrier_frequency": system.carrier_frequency,
         "subcarrier_offsets": system.offsets,

@@ -50,6 +50,7 @@ class DataFile:
     _covariance: StoredCovariance | None = None
     _options: Options = field(default_factory=Options)
     _symbols: np.ndarray | None = None
+    velocity: Tensor | None = None
 
     def __len__(self) -> int:
         return self._stored_trials * (1 if self._symbols is None else len(self._symbols))

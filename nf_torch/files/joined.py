@@ -89,6 +89,7 @@ def _traits(data: DataFile) -> dict[str, Any]:
         "noise_variance": data._noise_variance is None,
         "noise_covariance": data._covariance is None,
         "user_position": data.position is None,
+        "user_velocity": data.velocity is None,
     }
 
 
@@ -126,6 +127,7 @@ def _joined(path: Path, opened: Sequence[Data], shared: set[str]) -> Data:
     for key in arrays.keys() - shared:
         arrays[key] = JoinedArray(**vars(arrays[key]), pieces=Pieces([each._arrays[key] for each in opened], starts))
     positions = [each.position for each in opened if each.position is not None]
+    velocities = [each.velocity for each in opened if each.velocity is not None]
     noises = [
         np.broadcast_to(each._noise_variance, each._stored_trials)
         for each in opened
@@ -138,6 +140,7 @@ def _joined(path: Path, opened: Sequence[Data], shared: set[str]) -> Data:
         first,
         path=path,
         position=torch.cat(positions) if positions else None,
+        velocity=torch.cat(velocities) if velocities else None,
         _arrays=arrays,
         _noise_variance=np.concatenate(noises) if noises else None,
         _covariance=covariance,

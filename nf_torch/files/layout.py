@@ -49,6 +49,8 @@ KEYS = (
     "snapshot_port",
     "pilot_symbols",
     "tau",
+    "user_velocity",
+    "port_positions",
 )
 LIMITS = {
     "trial": MOST_TRIALS,
@@ -140,15 +142,15 @@ class Contents:
             raise InputError(f"{key} has shape {list(variable.shape)}; give a vector of length {wanted}.")
         return _reals(key, variable, allow_nan=lost_trials and variable.size > 1).ravel()
 
-    def points(self, key: str, most: int) -> np.ndarray | None:
+    def points(self, key: str, most: int, unit: str = "metres") -> np.ndarray | None:
         """Up to `most` points as float64 [points, 3], also from [3, points], if the file has them."""
         variable = self.found.get(key)
         if variable is None:
             return None
         shape = variable.shape
         if len(shape) > 2 or 3 not in shape or variable.size > 3 * most:
-            raise InputError(f"{key} has shape {list(shape)}; give x, y and z in metres, for at most {most:,} points.")
-        if shape == (3, 3):
+            raise InputError(f"{key} has shape {list(shape)}; give x, y and z in {unit}, for at most {most:,} points.")
+        if shape == (3, 3) and "nf_torch_format" not in self.found:  # Our own files have a point in each row.
             message = (
                 f"{key} is 3 × 3, which is ambiguous. Each row is read as one point; transpose it if that is wrong."
             )

@@ -14,10 +14,10 @@ from nf_torch.files.layout import Contents
 from nf_torch.files.opening import Data, open_file
 from nf_torch.files.presets import Preset
 from nf_torch.files.sources import data_files, names_many, own_files, own_variable
-from nf_torch.files.users import user_positions
+from nf_torch.files.users import user_positions, user_velocities
 
 # In a file of its own, such a key lists the trials of all files.
-OF_ALL_TRIALS = ("user_position", "los_cos_angle", "los_distance")
+OF_ALL_TRIALS = ("user_position", "los_cos_angle", "los_distance", "user_velocity")
 
 
 def open_path(
@@ -50,7 +50,11 @@ def open_path(
     if places:
         for variable in places.values():
             variable.check(max_memory_gb)
-        data = replace(data, position=user_positions(Contents(path, places, []), data.system, len(data)))
+        truth = Contents(path, places, [])
+        if places.keys() != {"user_velocity"}:
+            data = replace(data, position=user_positions(truth, data.system, len(data)))
+        if "user_velocity" in places:
+            data = replace(data, velocity=user_velocities(truth, data.system, len(data)))
     if tool.lists_paths and data.has_channels:
         warn_of_listed_paths(data.channels(0, 2))
     return data

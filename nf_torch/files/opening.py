@@ -33,9 +33,9 @@ from nf_torch.files.impulse_response import frequency_response, gains_and_delays
 from nf_torch.files.indices import counted_from
 from nf_torch.files.layout import Contents, check_sizes, file_system, in_fft_order, placed_antennas
 from nf_torch.files.presets import PRESETS, Preset
-from nf_torch.files.snapshots import known_count, listed_snapshots, snapshot_fields
+from nf_torch.files.snapshots import known_count, listed_snapshots, snapshot_fields, with_port_positions
 from nf_torch.files.symbols import read_symbols
-from nf_torch.files.users import user_positions
+from nf_torch.files.users import user_positions, user_velocities
 
 Data = TypeVar("Data", bound=DataFile)
 BAND_KEYS = ("carrier_frequency", "bandwidth", "subcarrier_offsets")
@@ -156,7 +156,8 @@ def _opened(
         listed = np.isfinite(indices).all(1)  # Rows with NaN are checked when their trials are read.
         base = counted_from(indices[listed] if listed.any() else indices, antennas, index_base)
     described = next((each for each in arrays.values() if TIME in each.names or PORT in each.names), first)
-    system = file_system(contents, given | snapshot_fields(listed, described), tool, known["subcarrier"][0], antennas)
+    fields = with_port_positions(contents, given | snapshot_fields(listed, described))
+    system = file_system(contents, fields, tool, known["subcarrier"][0], antennas)
     system = in_fft_order(system) if options.fft_order else system
     covariance = contents.found.get("noise_covariance") if "y" in arrays else None
     whole = "y" not in arrays or ("combiner" not in arrays and known["measurement"][0] == antennas)
@@ -165,6 +166,7 @@ def _opened(
         path=contents.path,
         system=system,
         position=user_positions(contents, system, trials * users),
+        velocity=user_velocities(contents, system, trials * users),
         conjugate=options.conjugate,
         _options=options,
         _arrays=arrays,

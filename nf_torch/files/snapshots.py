@@ -9,7 +9,7 @@ import numpy as np
 from nf_torch.errors import InputError, InputWarning
 from nf_torch.files.axes import PORT, SNAPSHOT, TIME, Arranged
 from nf_torch.files.layout import Contents
-from nf_torch.physics.snapshots import checked_snapshots
+from nf_torch.physics.snapshots import MOST_SNAPSHOTS, checked_snapshots
 
 KEYS = ("snapshot_times", "snapshot_port")
 ASSUMED_INTERVAL = 1e-3  # Seconds.
@@ -26,6 +26,13 @@ def known_count(listed: Mapping[str, Any]) -> dict[str, tuple[int, str]]:
     checked_snapshots(*map(listed.get, KEYS))
     key = next(iter(listed), None)
     return {} if key is None else {SNAPSHOT: (int(np.size(listed[key])), key)}
+
+
+def with_port_positions(contents: Contents, fields: dict[str, Any]) -> dict[str, Any]:
+    """These `fields` of System with the file's `port_positions`, unless they have their own or no ports."""
+    if "snapshot_port" not in fields or "port_positions" in fields:
+        return fields
+    return fields | {"port_positions": contents.points("port_positions", MOST_SNAPSHOTS)}
 
 
 def snapshot_fields(listed: Mapping[str, Any], array: Arranged) -> dict[str, Any]:

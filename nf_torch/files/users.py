@@ -1,5 +1,6 @@
-"""The users' true positions in a data file."""
+"""The users' true positions and velocities in a data file."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,3 +26,20 @@ def user_positions(contents: Contents, system: System, trials: int) -> Tensor | 
     if system.antenna_positions is None:
         return position
     return position.new_tensor(array.origin) + position @ position.new_tensor(array.axes[[0, 2]])
+
+
+def user_velocities(contents: Contents, system: System, trials: int) -> Tensor | None:
+    """[trials, 3] in m/s, as `Estimate.velocity` gives them, from `user_velocity`. None without it."""
+    values = contents.points("user_velocity", LIMITS["trial"], "m/s")
+    if values is None:
+        return None
+    if len(values) != trials:
+        raise InputError(f"user_velocity has {len(values)} rows but the file has {trials} trials; give one each.")
+    velocity = torch.tensor(values)
+    if system.antenna_positions is not None:
+        return velocity
+    # The position is turned about the line into the plane z = 0, and the velocity with it.
+    points = contents.points("user_position", LIMITS["trial"])
+    turn = velocity.new_zeros(trials) if points is None else torch.tensor(np.arctan2(points[:, 2], points[:, 1]))
+    away = velocity[:, 1] * turn.cos() + velocity[:, 2] * turn.sin()
+    return torch.stack([velocity[:, 0], away, torch.zeros_like(away)], 1)

@@ -10,17 +10,18 @@ from nf_torch.fitting.information import Blocks
 from nf_torch.physics.system import System
 
 
-def _with_doppler(blocks: Blocks, amplitude: Tensor, turn: Tensor, time: float) -> Blocks:
-    """The `blocks` of one snapshot, with each path's Doppler shift as a last parameter.
+def with_phase(blocks: Blocks, amplitude: Tensor, turn: Tensor, slope: Tensor | float) -> Blocks:
+    """The `blocks` of one snapshot, with a last parameter x for each path, which turns its gain as exp(-j `slope` x).
 
-    The atoms are multiplied by `turn` [trials, paths], exp(j2π ν t). The signal is A a for the `amplitude` a [trials,
-    groups, paths], which includes that turn, so j times its derivative by ν is -2π t A a.
+    The atoms are multiplied by that `turn`, [trials, 1 or groups, paths]. The signal is A a for the `amplitude` a
+    [trials, groups, paths], which includes the turn, so j times its derivative by x is `slope` A a. The slope is a
+    number or [groups, 1].
     """
     atoms, cross, slopes = blocks
-    by_doppler = torch.diag_embed(-2 * torch.pi * time * amplitude)
-    both = torch.cat([cross, atoms @ by_doppler], 3)
-    slopes = torch.cat([torch.cat([slopes, cross.mH @ by_doppler], 3), by_doppler.mH @ both], 2)
-    rows = turn.conj()[:, None, :, None]
+    by_phase = torch.diag_embed(slope * amplitude)
+    both = torch.cat([cross, atoms @ by_phase], 3)
+    slopes = torch.cat([torch.cat([slopes, cross.mH @ by_phase], 3), by_phase.mH @ both], 2)
+    rows = turn.conj()[..., None]
     return rows * atoms * rows.mH, rows * both, slopes
 
 
@@ -38,7 +39,7 @@ def over_snapshots(system: System, turns: Tensor, snapshot: Callable[[int], tupl
         times = system.times[members] - system.times[members[0]]
         total: list[Tensor] = []
         for index, time in zip(members.tolist(), (times - times.mean()).tolist(), strict=True):
-            blocks = _with_doppler(*snapshot(index), turns[..., index], time)
+            blocks = with_phase(*snapshot(index), turns[:, None, :, index], -2 * torch.pi * time)
             total = [old + new for old, new in zip(total, blocks, strict=True)] if total else list(blocks)
         ports.append(total)
     atoms, cross, slopes = (torch.cat(each, 1) for each in zip(*ports, strict=True))

@@ -134,7 +134,9 @@ def random_source(source: Source, generator: np.random.Generator) -> Source:
             (kind, share), scenario, subcarriers = choice(SMOOTH_FRONT_ENDS), choice(SMOOTH), 1
     if isinstance(scenario, Clustered) and moving < snapshot_share:
         times, ports = np.indices(choice(grids)).reshape(2, -1)
-        system = replace(system, snapshot_times=tuple(INTERVAL * times), snapshot_port=tuple(ports))
+        system = replace(
+            system, snapshot_times=tuple(INTERVAL * times), snapshot_port=tuple(ports), port_positions=None
+        )
         step = np.exp(generator.uniform(*np.log(STEP_WAVELENGTHS)))
         scenario = replace(scenario, speed=float(step) * system.wavelength / INTERVAL)
         if grids is GRIDS:

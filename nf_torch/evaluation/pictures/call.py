@@ -34,14 +34,14 @@ def _truth_of(system: System, truth: Truth, trial: int, shape: tuple[int, ...]) 
         if len(truth.cos_angle) != shape[0]:
             raise InputError(f"truth has paths for {len(truth.cos_angle)} of {shape[0]} trials; give all.")
         paths = truth[trial : trial + 1]
-        return Trials(trial, trial + 1, paths.channel(system), paths, paths.position)
+        return Trials(trial, trial + 1, paths.channel(system), paths, paths.position, paths.user_velocity(system))
     if isinstance(truth, Tensor | np.ndarray):
         truth = Channels(truth if isinstance(truth, Tensor) else torch.from_numpy(truth.astype(np.complex128)), None)
     if not isinstance(truth, Channels):
         raise InputError(f"truth is a {type(truth).__name__}; give Channels, Paths or the true h, or leave it out.")
     _check_shape("truth", truth.h, shape)
     one = truth[trial : trial + 1]
-    return Trials(trial, trial + 1, one.h, one.paths, one.position)
+    return Trials(trial, trial + 1, one.h, one.paths, one.position, one.velocity)
 
 
 def draw_estimate(
@@ -51,7 +51,7 @@ def draw_estimate(
 
     The panels show the pilots' power over direction and delay with the paths marked, what the estimate leaves of it,
     each path's amplitude along the array, and a map of the sources with their 95% error ellipses. Of several
-    snapshots, they show the first that has the most pilots.
+    snapshots, they show the first that has the most pilots. If the user moves, a further panel shows its track.
 
     Args:
         pilots: What the estimator was given.

@@ -11,9 +11,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from nf_torch.errors import check_choice
-from nf_torch.evaluation.pictures.place_panels import ARRAY, draw_maps, draw_profiles, map_reach
+from nf_torch.evaluation.pictures.place_panels import ARRAY, draw_maps, draw_profiles, draw_tracks, map_reach
 from nf_torch.evaluation.pictures.power_panels import draw_power, power_rows
-from nf_torch.evaluation.pictures.symbols import COLOURS, FOUND, TRUE
+from nf_torch.evaluation.pictures.symbols import COLOURS, FOUND, TRACKS, TRUE
 from nf_torch.evaluation.pictures.trial import Trial
 from nf_torch.evaluation.style import RC, as_text, new_figure
 from nf_torch.files.atomic import replacing
@@ -36,6 +36,7 @@ def _key(trial: Trial) -> list[Artist]:
         (np.isfinite(found.covariance).any(), Patch(color=COLOURS[0], alpha=0.35, label="95% error ellipse")),
         (trial.true is not None, _symbol("True path", TRUE)),
         (trial.user is not None, _symbol("True user", FOUND | {"marker": "s", "color": "black", "mew": 0.7})),
+        *((name in trial.tracks, _symbol(f"{name.capitalize()} track", style)) for name, style in TRACKS.items()),
         (True, _symbol("Array", {"marker": "s", "linestyle": "", "color": ARRAY})),
     ]
     return [symbol for used, symbol in symbols if used]
@@ -49,12 +50,15 @@ def draw_trial(trial: Trial, title: str, path: Path | None = None) -> Figure:
     if len(trial.scan.antennas) < trial.system.num_antennas:
         facts.append(f"power at {len(trial.scan.antennas)} of the {trial.system.num_antennas} antennas")
     with mpl.rc_context(RC):
-        figure = new_figure(11.5, ROW_HEIGHT * (rows + 1) + 1.1)
-        grid = figure.add_gridspec(2, 2, height_ratios=[rows, 1], width_ratios=[1, 1 if line else 1.6])
+        widths = [1, 1 if line else 1.6, *[0.75] * bool(trial.tracks)]
+        figure = new_figure(14 if trial.tracks else 11.5, ROW_HEIGHT * (rows + 1) + 1.1)
+        grid = figure.add_gridspec(2, len(widths), height_ratios=[rows, 1], width_ratios=widths)
         above, left, right = (figure.add_subfigure(cell) for cell in (grid[0, :], grid[1, 0], grid[1, 1]))
         draw_power(above, trial)
         draw_profiles(left, trial)
         draw_maps(right, trial)
+        if trial.tracks:
+            draw_tracks(figure.add_subfigure(grid[1, 2]), trial)
         figure.suptitle(f"{as_text(title)}\n{'; '.join(facts)}")
         figure.legend(handles=_key(trial), loc="outside lower center", ncols=6, fontsize=10, borderpad=0.6)
         if path is not None:

@@ -10,7 +10,7 @@ from matplotlib.patches import Ellipse
 
 from nf_torch.evaluation.metrics import Values
 from nf_torch.evaluation.pictures.marks import Marks, antenna_places
-from nf_torch.evaluation.pictures.symbols import COLOURS, colour_of, mark_found, mark_true
+from nf_torch.evaluation.pictures.symbols import COLOURS, TRACKS, colour_of, mark_found, mark_true
 from nf_torch.evaluation.pictures.trial import Trial
 
 LABELS = ("Along the array (m)", "Up (m)", "Away from the array (m)")
@@ -110,9 +110,29 @@ def _view(axes: Axes, trial: Trial, shown: list[int]) -> None:
         mark_true(axes, true[:, shown[0]], true[:, shown[1]])
     if trial.user is not None:
         axes.plot(*trial.user[shown], "s", color="black", markerfacecolor="none", markersize=14, mew=0.7, gid="user")
+    for name, track in trial.tracks.items():
+        if name == "true" or (len(far) and not far[0]):
+            axes.plot(*track[:, shown].T, **TRACKS[name])
     axes.margins(0.12)
     axes.set_aspect("equal", "datalim")
     axes.set(xlabel=LABELS[shown[0]], ylabel=LABELS[shown[1]])
+
+
+def draw_tracks(figure: SubFigure, trial: Trial) -> None:
+    """The user's tracks from close up, as they are short beside its distance. A dot marks each time."""
+    axes, duration, speeds = figure.add_subplot(), trial.duration, []
+    for name, track in trial.tracks.items():
+        level = track[:, [0, 2]]
+        axes.plot(*level.T, **TRACKS[name], marker=".", markersize=4, gid=f"{name} track")
+        arrow = {"arrowstyle": "-|>", "color": TRACKS[name]["color"], "shrinkA": 0, "shrinkB": 0, "mutation_scale": 14}
+        axes.annotate("", level[-1], level[-2], arrowprops=arrow).set_in_layout(False)
+        speeds.append(f"{name} {np.linalg.norm(track[-1] - track[0]) / duration:.3g} m/s")
+    axes.margins(0.15)
+    axes.set_aspect("equal", "datalim")
+    axes.locator_params(nbins=4)
+    axes.ticklabel_format(useOffset=False)
+    axes.set(title=f"The user's track over {1e3 * duration:.4g} ms\n{', '.join(speeds)}")
+    axes.set(xlabel=LABELS[0], ylabel=LABELS[2])
 
 
 def _user(marks: Marks) -> str:

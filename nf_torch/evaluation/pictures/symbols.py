@@ -13,6 +13,10 @@ WEAK = "#666666"
 RIM = [withStroke(linewidth=2.4, foreground="white")]
 FOUND: dict[str, Any] = {"marker": "o", "markersize": 10, "markerfacecolor": "none", "linestyle": "", "mew": 1.3}
 TRUE: dict[str, Any] = {"marker": "x", "markersize": 5, "color": "black", "linestyle": "", "mew": 1.0}
+TRACKS: dict[str, dict[str, Any]] = {
+    "found": {"color": COLOURS[0], "linewidth": 1.6},
+    "true": {"color": "black", "linewidth": 1.0, "linestyle": "--"},
+}
 
 
 def colour_of(path: int) -> str:

@@ -1,6 +1,6 @@
 """Everything that the picture of one trial shows, as numbers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nf_torch.diagnosis.reading import finite
 from nf_torch.diagnosis.snapshot import fullest_snapshots
-from nf_torch.evaluation.metrics import Values, decibels, from_array, nmse, to_values
+from nf_torch.evaluation.metrics import Values, decibels, from_array, nmse, to_values, velocity_from_array
 from nf_torch.evaluation.pictures.marks import Marks, found_marks, paths_alone, true_marks
 from nf_torch.evaluation.pictures.power import PowerMap, Scan
 from nf_torch.evaluation.snapshots import truth_at
@@ -27,6 +27,8 @@ class Trial:
         observed: [antennas], whether the front end uses each.
         user: [3], the true position in metres along the array's own axes, if it is known.
         facts: Short phrases for the heading.
+        tracks: The user's "found" and "true" track, where known: [times, 3], in metres as `user`.
+        duration: Of the tracks, in seconds.
     """
 
     system: System
@@ -37,6 +39,8 @@ class Trial:
     observed: np.ndarray
     user: Values | None
     facts: list[str]
+    tracks: dict[str, Values] = field(default_factory=dict)
+    duration: float = 0.0
 
 
 def _finite(signal: Tensor) -> Tensor:
@@ -67,6 +71,25 @@ def _facts(pilots: Pilots, estimate: Estimate, h: Tensor | None, found: Marks) -
     return facts if _finite(pilots.y).any() else [*facts, "the pilots are all zero"]
 
 
+def _own_axes(vector: Tensor) -> Values:
+    """[3], along the array, up and away, from one trial's [1, 2 or 3] in the order of `from_array`."""
+    along, away, *up = to_values(vector)[0]
+    return np.array([along, sum(up), away])
+
+
+def _tracks(pilots: Pilots, estimate: Estimate, truth: Trials) -> dict[str, Values]:
+    """position + velocity × t at each time. The estimate's position is that at the first snapshot with pilots."""
+    system, tracks = pilots.front_end.system, {}
+    first = int(finite(pilots.y[0]).ne(0).flatten(1).any(1).int().argmax())
+    for name, user, start in (("found", estimate, first), ("true", truth, 0)):
+        position, velocity = user.position, user.velocity
+        if position is not None and velocity is not None:
+            elapsed = np.unique(system.times)[:, None] - system.times[start]
+            rate = _own_axes(velocity_from_array(system, velocity, position))
+            tracks[name] = _own_axes(from_array(system, position)) + elapsed * rate
+    return {name: track for name, track in tracks.items() if len(track) > 1 and np.isfinite(track).all()}
+
+
 @torch.no_grad()
 def describe(pilots: Pilots, estimate: Estimate, truth: Trials) -> Trial:
     """From the pilots, the estimate and the truth of one trial, on any device. Of snapshots, it shows the fullest."""
@@ -74,7 +97,8 @@ def describe(pilots: Pilots, estimate: Estimate, truth: Trials) -> Trial:
     if system.snapshot_axis:
         index = int(fullest_snapshots(pilots))
         one = describe(pilots.flat()[index], estimate.flat()[index : index + 1], truth_at(system, truth, index))
-        return replace(one, facts=[f"snapshot {index} of {len(system.times)}", *one.facts])
+        facts = [f"snapshot {index} of {len(system.times)}", *one.facts]
+        return replace(one, facts=facts, tracks=_tracks(pilots, estimate, truth), duration=float(np.ptp(system.times)))
     pilots, estimate = pilots.to("cpu"), estimate.to("cpu")
     h = None if truth.h is None else truth.h.cpu()
     true = None if truth.paths is None else true_marks(system, truth.paths.to("cpu"))
@@ -94,9 +118,6 @@ def describe(pilots: Pilots, estimate: Estimate, truth: Trials) -> Trial:
     stacked = _finite(torch.cat(list(fields.values())))
     maps = scan.maps((stacked / (float(stacked.abs().max()) or 1)).to(torch.complex64))
 
-    user = None
-    if truth.position is not None:
-        along, away, *up = to_values(from_array(system, truth.position))[0]
-        user = to_values(torch.tensor([along, sum(up), away]))
+    user = None if truth.position is None else _own_axes(from_array(system, truth.position))
     facts = _facts(pilots, estimate, h, found)
     return Trial(system, scan, dict(zip(fields, maps, strict=True)), found, true, observed, user, facts)
