@@ -7,7 +7,7 @@ from torch import nn
 
 from nf_torch.cli.build import build_source, instantiate
 from nf_torch.cli.config import Composer, Config, as_list, check_keys, group_option
-from nf_torch.errors import InputError, check_choice
+from nf_torch.errors import InputError, check_choice, check_flag
 from nf_torch.evaluation.published import NOISE_CONVENTIONS, AgainstPeer, Peer
 from nf_torch.evaluation.sources import Source
 from nf_torch.evaluation.sweep import Step
@@ -41,10 +41,11 @@ def definitions(config: Config) -> Config:
     """The file of each benchmark that the config names."""
     found = {str(name): group_option("benchmark", name, config) for name in as_list(config["benchmarks"])}
     for name, definition in found.items():
-        check_keys(f"benchmark.{name}", definition, DEFINITION_KEYS)
+        check_keys(f"benchmark.{name}", definition, (*DEFINITION_KEYS, "site_prior"))
         if missing := [key for key in DEFINITION_KEYS if key not in definition]:
             raise InputError(f"The benchmark {name} lacks {missing[0]}; add it to its file.")
         check_choice(f"benchmark.{name}.noise", definition["noise"], NOISE_CONVENTIONS)
+        check_flag(f"benchmark.{name}.site_prior", definition.get("site_prior", True))
     return found
 
 
@@ -58,7 +59,9 @@ def learn_prior(law: Config, set_up: Config, folder: Path) -> Path:
 
 def _task(law: Config, definition: Config, source: Source, peer: Peer, folder: Path) -> AgainstPeer:
     set_up = {"law": definition["law"], **{key: law[key] for key in ("seed", "site", "estimator")}}
-    checkpoints = {"shipped": ESTIMATOR, "site_prior": str(learn_prior(law, set_up, folder))}
+    checkpoints = {"shipped": ESTIMATOR}
+    if definition.get("site_prior", True):
+        checkpoints["site_prior"] = str(learn_prior(law, set_up, folder))
     estimators: dict[str, nn.Module] = {
         name: load_checkpoint(path, source.system).to(source.device).eval() for name, path in checkpoints.items()
     }

@@ -110,6 +110,7 @@ class Hybrid(_RandomFrontEnd):
 
     Args:
         bits: Of a phase shifter. 1 gives ±1/√N, and 2 gives QPSK.
+        orthonormal: Make the rows orthonormal, as a digital stage behind the phase shifters can.
     """
 
     _argument = "combiner"
@@ -121,11 +122,17 @@ class Hybrid(_RandomFrontEnd):
         per_trial: bool = True,
         in_time: bool = True,
         bits: int = 1,
+        orthonormal: bool = False,
     ) -> None:
+        self.orthonormal = check_flag("front_end.orthonormal", orthonormal)
         self.bits = check_count("front_end.bits", bits, limit=MOST_BITS)
         super().__init__(system, num_measurements, per_trial, in_time)
 
     def _draw(self, generator: np.random.Generator) -> np.ndarray:
+        rows = self._phase_shifters(generator)
+        return np.linalg.qr(rows.T).Q.T if self.orthonormal else rows
+
+    def _phase_shifters(self, generator: np.random.Generator) -> np.ndarray:
         check_trial_size({"front_end.num_measurements": self._shape[0], "num_antennas": self._shape[1]})
         weight = np.float32(self._shape[1] ** -0.5)
         if self.bits > 1:

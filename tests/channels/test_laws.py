@@ -5,6 +5,8 @@ import pytest
 import torch
 
 import nf_torch as nf
+from nf_torch.channels.laws.independent_sources import IndependentSources
+from nf_torch.channels.laws.ray_clusters import RayClusters
 
 LINE = nf.System(128, num_subcarriers=1, distance_range=(2.2, 100))
 PORTS = nf.System(64, 40e9, 1, snapshot_port=range(16))
@@ -57,3 +59,36 @@ def test_a_law_refuses_a_band_and_a_panel(law):
 def test_two_bits_give_qpsk_pilots():
     combiner = nf.Hybrid(LINE, 8, bits=2).matrix * 128**0.5
     assert torch.allclose(combiner**4, -torch.ones_like(combiner), atol=1e-4) and len(combiner.angle().unique()) == 4
+
+
+def test_ray_clusters_have_the_statistics_of_another_generator(shared):
+    def statistics(h):
+        """In dB: the mean power, that of the modes over the band, and that of the strongest beams."""
+        modes = (np.linalg.svd(h, compute_uv=False) ** 2).mean(0)[[0, 3, 7, 15, 19]]
+        beams = np.sort(abs(np.fft.fft(h)) ** 2)[..., ::-1].mean((0, 1))[[0, 7, 31, 63]]
+        return 10 * np.log10([np.mean(abs(h) ** 2), *modes, *beams])
+
+    data = nf.load_data(shared / "benchmarks" / "thz_clusters_0db.npz", check_fit=False)
+    ours = RayClusters().draw(data.system, 32).h
+    assert statistics(ours.numpy()) == pytest.approx(statistics(data.channels().numpy()), abs=1.5)
+    assert nf.nmse_db(RayClusters().draw(data.system, 1, first_trial=3, dtype=torch.complex128).h, ours[3:4]) < -60
+
+
+def test_independent_sources_have_the_statistics_of_another_generator(shared):
+    def statistics(h):
+        """In dB: the power of the three modes over the ports, in the strongest beams, and in two sectors."""
+        modes = (np.linalg.svd(h[:, :, 0], compute_uv=False) ** 2).mean(0)[:3]
+        beams = (abs(np.fft.fft(h[:, :, 0])) ** 2).mean(1)
+        sectors = beams[:, 14:24].mean(), beams[:, 24:32].mean()
+        return 10 * np.log10([*modes, *np.sort(beams)[:, ::-1].mean(0)[[0, 2, 5]], *sectors])
+
+    theirs = np.load(shared / "benchmarks" / "sources_0db.npz")
+    system = nf.System(64, num_subcarriers=1, snapshot_port=range(64), distance_range=tuple(theirs["distance_range"]))
+    ours = IndependentSources().draw(system, 200).h.numpy()
+    assert statistics(ours) == pytest.approx(statistics(theirs["h"]), abs=1)
+
+
+def test_orthonormal_rows_span_those_of_the_phase_shifters():
+    plain, rows = (nf.Hybrid(LINE, 8, bits=8, orthonormal=each).matrix[0] for each in (False, True))
+    torch.testing.assert_close(rows @ rows.mH, torch.eye(8).to(rows))
+    torch.testing.assert_close(plain @ rows.mH @ rows, plain)

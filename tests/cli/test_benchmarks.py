@@ -40,6 +40,14 @@ def test_a_stopped_run_resumes_with_its_prior_and_shows_a_loss(evaluate, monkeyp
     assert rows[0]["gap_to_peer_db"] == pytest.approx(rows[0]["total_nmse_db"] + 50)
 
 
+def test_the_laws_without_a_site_learn_no_prior(evaluate, monkeypatch):
+    monkeypatch.setattr("nf_torch.cli.benchmarks.load_checkpoint", lambda name, system: nf.LeastSquares(system))
+    run = evaluate("benchmarks=[thz_clusters,thz_clusters_32_rows,sources]", "trials=1")
+    rows = run.results["rows"]
+    assert [row["peer_nmse_db"] for row in rows] == [-5.6, -12, -17.9, -8.1, -1, -5.2, -5.1]
+    assert {row["estimator"] for row in rows} == {"shipped"} and not list(run.folder.glob("*/best.ckpt"))
+
+
 def test_mistakes_name_the_remedy(evaluate):
     assert "cdl_c, diffusion" in evaluate("experiment=benchmarks", "benchmarks=[vea]").error
     assert "snr_db would do nothing" in evaluate("experiment=benchmarks", "snr_db=5").error

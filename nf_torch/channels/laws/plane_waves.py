@@ -8,10 +8,15 @@ from nf_torch.physics.system import System
 from nf_torch.tensors import phasor
 
 
-def check_narrowband_line(system: System, law: str) -> None:
-    """Raise `InputError` unless the system is a uniform line on one subcarrier, at one time."""
+def check_line(system: System, law: str) -> None:
+    """Raise `InputError` unless the system is a uniform line."""
     if system.antenna_positions is not None:
         raise InputError(f"{law} is defined on a uniform line; give system.num_antennas, and no other array.")
+
+
+def check_narrowband_line(system: System, law: str) -> None:
+    """Raise `InputError` unless the system is a uniform line on one subcarrier, at one time."""
+    check_line(system, law)
     if system.num_subcarriers > 1:
         raise InputError(f"{law} has no delays, so it takes one subcarrier; use system=narrowband.")
     if len(set(system.times)) > 1:
