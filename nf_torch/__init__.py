@@ -2,8 +2,10 @@
 
 from nf_torch.channels.clusters import Clustered
 from nf_torch.channels.laws.cdl import CDL
+from nf_torch.channels.laws.independent_sources import IndependentSources
 from nf_torch.channels.laws.laplacian import LaplacianClusters
 from nf_torch.channels.laws.near_paths import PreferredDirections
+from nf_torch.channels.laws.ray_clusters import RayClusters
 from nf_torch.channels.partly_visible import PartlyVisible
 from nf_torch.channels.paths import Channels, Paths
 from nf_torch.channels.points import Scenario
@@ -15,6 +17,7 @@ from nf_torch.estimators.baselines.least_squares import GenieLS, LeastSquares
 from nf_torch.estimators.baselines.lmmse import LMMSE
 from nf_torch.estimators.baselines.polar_omp import PolarOMP
 from nf_torch.estimators.baselines.refinement import Refined
+from nf_torch.estimators.baselines.sbl import SBL
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.coherent.with_diffuse import WithDiffuse
 from nf_torch.estimators.dlomp import DLOMP
@@ -48,6 +51,7 @@ __all__ = [
     "DLOMP",
     "GMM",
     "LMMSE",
+    "SBL",
     "TR38901",
     "BeamCodebook",
     "BeamGains",
@@ -60,6 +64,7 @@ __all__ = [
     "FullArray",
     "GenieLS",
     "Hybrid",
+    "IndependentSources",
     "InputError",
     "InputWarning",
     "LaplacianClusters",
@@ -71,6 +76,7 @@ __all__ = [
     "PolarOMP",
     "PreferredDirections",
     "RandomSelection",
+    "RayClusters",
     "Refined",
     "SBLNet",
     "Scenario",

@@ -26,10 +26,15 @@ def versions() -> dict[str, str]:
     return {"nf_torch": VERSION, "python": platform.python_version(), **libraries}
 
 
+# Defaults that a later release lifted: the key, its old value and its new one.
+LIFTED = [("max_paths", 12, None)]
+
+
 def differs(earlier: Any, now: Any) -> bool:
     """Whether a config has changed since it was stored. Keys that a later release added, at any depth, do not count."""
     if isinstance(earlier, dict) and isinstance(now, dict) and earlier:
-        return any(key not in now or differs(value, now[key]) for key, value in earlier.items())
+        kept = {key: value for key, value in earlier.items() if (key, value, now.get(key)) not in LIFTED}
+        return any(key not in now or differs(value, now[key]) for key, value in kept.items())
     return bool(earlier != now)
 
 

@@ -8,12 +8,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
-from nf_torch.tensors import Batch, energy, power, safe_divisor, where_true
+from nf_torch.tensors import Batch, energy, power, safe_divisor, solve_gram, where_true
 
 # The number of pilot values in which a path with a twentieth of the residual's energy passes the detection threshold.
 AMPLE_PILOTS = 400
+# Paths with fewer pilot values or fewer measurements each than these can fit anything.
+VALUES_PER_PATH, MEASUREMENTS_PER_PATH = 8, 4
 
 
 @dataclass(frozen=True)
@@ -156,6 +159,28 @@ def noise_ridge(observation: Observation, fit: Fit) -> Tensor:
     values_per_gain = observation.num_values / fit.support.gains.groups(observation.live_subcarriers)
     noise_share = fit.given_or_residual_level(observation) / observation.mean_power
     return noise_share * fit.support.counts.clamp_min(1) / values_per_gain
+
+
+def is_crowded(observation: Observation, support: Support, by_delay: Tensor | bool) -> Tensor:
+    """[trials]: whether so many paths would fit any pilots.
+
+    Where `by_delay` [trials] holds, only the paths at one delay count as competing for the measurements.
+    """
+    rivals = counts = support.counts
+    if support.slots and torch.as_tensor(by_delay).any() and isinstance(support.gains, CoherentGains):
+        alike = (support.gains.similarity(observation.band).square() * support.used[:, None]).sum(2)
+        rivals = torch.where(torch.as_tensor(by_delay, device=counts.device), (alike * support.used).amax(1), counts)
+    too_few_rows = (rivals * MEASUREMENTS_PER_PATH > observation.num_measurements) & (observation.sparsity > 1)
+    return too_few_rows | (counts * VALUES_PER_PATH > observation.num_values)
+
+
+def removal_cost(observation: Observation, fit: Fit) -> Tensor:
+    """[trials, paths]: |aₗ|² / (AᴴA)⁻¹ₗₗ, by which the cost would rise without path l. 0 for an unused slot."""
+    band, gains = observation.band, fit.support.gains
+    gram = gains.gram(band, fit.atoms[..., None, :], observation.weights)[:, :, :, 0, :, 0]
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    inverse = solve_gram(gram, identity[None, None]).diagonal(dim1=-2, dim2=-1).real
+    return (power(gains.amplitudes(band, fit.gain)) / inverse).sum(1)
 
 
 def better_of(fit: Fit, trials: Tensor, other: Fit) -> Fit:

@@ -10,6 +10,7 @@ from released.programs import leaves, overrides
 import nf_torch as nf
 from nf_torch.cli.evaluate import main as evaluate_main
 from nf_torch.cli.train import main as train_main
+from nf_torch.files.results import LIFTED
 
 pytestmark = pytest.mark.filterwarnings("ignore:This input is outside")
 MAINS = {"evaluate": evaluate_main, "train": train_main}
@@ -53,7 +54,7 @@ def assert_callable_as_before(released, current):
             assert "default" in each or each["kind"].startswith("VAR"), f"{each['name']} is new, and needs a default"
             continue
         assert each["kind"] in (was["kind"], "POSITIONAL_OR_KEYWORD" if "ONLY" in was["kind"] else None), each
-        if "default" in was:
+        if "default" in was and (each["name"], was["default"], each.get("default")) not in LIFTED:
             assert "default" in each and each["default"] == was["default"], f"the default of {each['name']} changed"
 
 

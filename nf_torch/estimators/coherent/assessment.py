@@ -3,22 +3,25 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nf_torch.estimators.coherent.ambiguity import with_posterior_means
+from nf_torch.estimators.coherent.finder import CAREFUL_PATHS
 from nf_torch.estimators.coherent.gaps import Gaps
 from nf_torch.estimators.coherent.search.combining import CoherentCombining
 from nf_torch.estimators.coherent.surroundings import level_beside_path
 from nf_torch.estimators.pursuit import to_estimate, with_all_gains
 from nf_torch.fitting.doppler import with_doppler
 from nf_torch.fitting.estimate import Estimate
-from nf_torch.fitting.fit import Fit
+from nf_torch.fitting.fit import Fit, is_crowded
 from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.gauss_newton import with_prior
 from nf_torch.fitting.information import channel_error, coarse_blocks, reduced_curvature
 from nf_torch.fitting.observation import Observation
-from nf_torch.fitting.residuals import alarm_score, holds_channel, noise_behind
+from nf_torch.fitting.residuals import ALARM_SCORE, alarm_score, holds_channel, noise_behind
+from nf_torch.fitting.tracks import drifts, unit_vector
 from nf_torch.fitting.window import window_start, wrapped
 from nf_torch.physics.operators import Selection
 from nf_torch.physics.system import SPEED_OF_LIGHT
@@ -30,8 +33,6 @@ GOLDEN_RATIO = 0.6180339887
 # A path is faint below FAINT_PATH noise variances. Each faint path beyond the first FEW_PATHS adds UNFOUND_ENERGY noise
 # variances to the error, as a channel with many paths near the detection threshold has more just below it.
 FAINT_PATH, UNFOUND_ENERGY, FEW_PATHS = 100.0, 30.0, 3
-# Paths with fewer pilot values or fewer measurements each than these can fit anything.
-VALUES_PER_PATH, MEASUREMENTS_PER_PATH = 8, 4
 # The error, in noise variances, of each further path that is picked out of a diffuse component.
 RAY_ERROR = 7.0
 # The error, in noise variances, of a real number in a profile. It is above 1/2, as an edge's place is searched for.
@@ -49,6 +50,10 @@ class FoundPaths(Batch):
         noise: [trials], the noise variance: as given, or else from what the paths leave.
         crowded: [trials], whether the paths are so many that they would fit any pilots.
         weakest_snr: [trials], the weakest path's energy in all snapshots' pilots over that variance. 0 without paths.
+        may_move: [trials], whether the pilots would rather have the paths move.
+        moves: [trials], whether their places or delays do change over the snapshots.
+        unsent: [trials, snapshots without pilots, subcarriers, antennas], the channel there of paths that move. NaN if
+            they follow no track.
     """
 
     estimate: Estimate
@@ -57,6 +62,9 @@ class FoundPaths(Batch):
     noise: Tensor
     crowded: Tensor
     weakest_snr: Tensor
+    may_move: Tensor
+    moves: Tensor
+    unsent: Tensor
 
     def put(self, trials: Tensor, other: Self) -> Self:
         slots = max(each.estimate.gain.shape[1] for each in (self, other))  # type: ignore[union-attr]
@@ -64,23 +72,54 @@ class FoundPaths(Batch):
         return Batch.put(own, trials, other)
 
 
-def assessed(observation: Observation, fit: Fit, thresholds: Tensor) -> tuple[FoundPaths, Fit]:
+@dataclass(frozen=True)
+class Motion:
+    """What the tracks of moving sources add to a fit.
+
+    Attributes:
+        phase: [batch, paths], the `track_phase` of `with_doppler`.
+        covariance: [batch, paths, parameters, parameters], that of each path at its trial's first snapshot.
+        unknowns: [batch], the complex numbers that were fitted for the motion and the timing.
+    """
+
+    phase: Tensor
+    covariance: Tensor
+    unknowns: Tensor
+
+
+def velocity_of(observation: Observation, velocity: Tensor) -> Tensor:
+    """From [trials, dimensions of space], along the array's own axes and away from it, to `Estimate.velocity`."""
+    if observation.system.antenna_positions is None:
+        return torch.nn.functional.pad(velocity, (0, 1))
+    axes = observation.system.array.axes
+    return velocity @ velocity.new_tensor(axes[[0, 2]] if velocity.shape[1] == 2 else axes)
+
+
+def assessed(
+    observation: Observation, fit: Fit, thresholds: Tensor, motion: Motion | None = None
+) -> tuple[FoundPaths, Fit]:
     """The paths of `fit`, a fit to `observation.flat`, with their gains `shrunk` by these `thresholds`.
 
     Also returns the fit with its paths in the order of the result.
     """
     flat, snapshots = observation.flat, observation.num_snapshots
-    has_rest = holds_channel(observation, fit.residual, alarm_score(flat, fit)[::snapshots])
+    has_rays = fit.support.counts > CAREFUL_PATHS
+    has_rest = holds_channel(
+        observation, fit.residual, alarm_score(flat, fit).where(~has_rays, ALARM_SCORE)[::snapshots]
+    )
     noise = observation.pooled(fit.given_or_residual_level(flat))
     if not observation.knows_noise and len(trials := where_true(has_rest)):
         entries = observation.entries(trials)
         noise = noise.index_put((entries,), noise_behind(observation[trials], fit.residual[entries]))
     diffuse = observation.repeated(has_rest)
 
-    fit = fit.trimmed(observation.pooled(energy(fit.gain)))
+    fit = fit.trimmed(observation.pooled(energy(fit.gain))) if motion is None else fit
+    may_move = drifts(observation, fit) if motion is None else torch.zeros_like(has_rest)
     level = observation.pooled(_disturbance(flat, fit, diffuse))
-    fit, doppler, gain_share = with_doppler(observation, fit, level)
+    fit, doppler, gain_share = with_doppler(observation, fit, level, None if motion is None else motion.phase)
     covariance, error = _errors(observation, fit, level, gain_share)
+    if motion is not None:
+        covariance, error = motion.covariance, error + motion.unknowns * level * flat.energy_factor / snapshots
     gaps = Gaps.of(flat, fit, level, diffuse)
     if diffuse.any():
         # The diffuse stage corrects the paths' error outside the gaps and counts its own. It cannot see the noise that
@@ -97,7 +136,11 @@ def assessed(observation: Observation, fit: Fit, thresholds: Tensor) -> tuple[Fo
     estimate = to_estimate(flat, kept, doppler=doppler, **_parameters(flat, fit, covariance))
     explained = 1 - observation.pooled(fit.cost) / observation.pooled(flat.mean_power * flat.num_values)
     estimate = replace(estimate, diffuse_share=torch.zeros_like(noise), explained=explained)
-    crowded = _is_crowded(flat, fit.support.counts)
+    if np.ptp(observation.grid.times) > 0:  # Of a source that keeps its place, only the Doppler shift shows a speed.
+        unit, shift = unit_vector(fit.support.padded(1 + fit.support.slots).direction[:, 0]), estimate.padded(1).doppler
+        assert shift is not None
+        estimate = replace(estimate, velocity=velocity_of(flat, -flat.system.wavelength * shift[:, :1] * unit))
+    crowded = is_crowded(flat, fit.support, has_rays)
     estimate, blind_error = with_posterior_means(observation, kept, estimate, diffuse, crowded)
     energies = observation.split(fit.path_energy.detach()).sum(1).masked_fill(~fit.support.used[::snapshots], torch.inf)
     weakest = torch.nn.functional.pad(energies, (0, 1), value=torch.inf).amin(1).nan_to_num(0, 0)
@@ -109,6 +152,11 @@ def assessed(observation: Observation, fit: Fit, thresholds: Tensor) -> tuple[Fo
         noise,
         observation.split(crowded).all(1),
         weakest / safe_divisor(noise),
+        may_move,
+        torch.full_like(has_rest, motion is not None),
+        estimate.h.new_zeros(()).expand(
+            len(observation), len(observation.grid.times) - snapshots, *estimate.h.shape[1:]
+        ),
     ), fit
 
 
@@ -124,12 +172,6 @@ def shrunk(observation: Observation, fit: Fit, thresholds: Tensor) -> Fit:
     share = energy(fit.gain)[..., None] * observation.system.num_antennas / observation.suggested_energy[:, None, None]
     factor = (1 - thresholds * weakness).clamp_min(0).mean(-1, keepdim=True) / (1 + weakness * share)
     return replace(fit, gain=factor * fit.gain)
-
-
-def _is_crowded(observation: Observation, counts: Tensor) -> Tensor:
-    """[trials]: whether these `counts` of paths would fit any pilots."""
-    too_few_rows = (counts * MEASUREMENTS_PER_PATH > observation.num_measurements) & (observation.sparsity > 1)
-    return too_few_rows | (counts * VALUES_PER_PATH > observation.num_values)
 
 
 def _disturbance(observation: Observation, fit: Fit, diffuse: Tensor) -> Tensor:
@@ -228,4 +270,7 @@ def _unfound_energy(observation: Observation, fit: Fit, noise: Tensor) -> Tensor
     excess = observation.pooled(fit.cost / noise - flat.num_values) + fit.unknowns / snapshots
     score = (excess / deviation).clamp(-3, 8)
     seen = deviation * score.clamp_min(1) * (4 * (score - 2.7)).sigmoid()
-    return noise * flat.energy_factor * (seen + UNFOUND_ENERGY * (faint - FEW_PATHS).clamp_min(0))
+    each = torch.where(
+        fit.support.counts > CAREFUL_PATHS, UNFOUND_ENERGY / 3, UNFOUND_ENERGY
+    )  # Rays' threshold is lower.
+    return noise * flat.energy_factor * (seen + each * (faint - FEW_PATHS).clamp_min(0))

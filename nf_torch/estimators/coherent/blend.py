@@ -19,6 +19,7 @@ from nf_torch.estimators.coherent.cross_validation import (
     path_free_channels,
     with_better_rows,
 )
+from nf_torch.estimators.coherent.finder import CAREFUL_PATHS
 from nf_torch.estimators.coherent.whole_grid import on_whole_grid
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.observation import Observation
@@ -96,10 +97,10 @@ def _is_in_doubt(observation: Observation, paths: FoundPaths) -> Tensor:
     counts, explained = paths.estimate.num_paths, paths.estimate.explained
     assert counts is not None and explained is not None
     few_values = observation.split(observation.num_values).mean(1) <= FEW_VALUES
-    faint = (paths.weakest_snr < CLEAR_SNR) & (few_values | (counts > 1) & (observation.sparsity == 1))
+    faint = (paths.weakest_snr < CLEAR_SNR) & (few_values | paths.moves | (counts > 1) & (observation.sparsity == 1))
     clear = (explained > CLEAR_SHARE) & (explained > CHANCE * counts / observation.num_measurements * (1 - explained))
     clear &= ~few_values & (observation.split(observation.blindness)[:, 0] == 0)
-    return (paths.crowded | faint | (paths.has_rest & ~clear)) & (observation.scale > 0)
+    return (paths.crowded | faint | (paths.has_rest & (~clear | paths.moves))) & (observation.scale > 0)
 
 
 def _by_errors(observation: Observation, first: Candidate, second: Candidate) -> tuple[Candidate, Tensor]:
@@ -168,7 +169,9 @@ def blended(
     mean, weight = _by_errors(observation, model, diffuse)
     part = replace(part, mean=mean, path_weight=1 - weight)
 
-    untrusted = paths.crowded | needs_validation(observation, site)
+    # On an array that fits no model, rays would not run out, and paths would follow no track.
+    is_proven = ((paths.estimate.num_paths > CAREFUL_PATHS) | (paths.moves & ~paths.has_rest)) & (site is None)
+    untrusted = paths.crowded | (needs_validation(observation, site) & ~is_proven)
     if observation.num_measurements > 1 and len(tested := where_true(untrusted)):
         candidates = model[tested], diffuse[tested], mean[tested]
         part = part.put(tested, _by_validation(observation[tested], paths[tested], *candidates, stage, site, refit))
@@ -225,7 +228,7 @@ def reported(observation: Observation, paths: FoundPaths, blend: Blend) -> Estim
     error = blend.mean.error + leaked[:, None]
 
     variance = _by_antenna(observation, error.detach())
-    h, gain, variance, added = on_whole_grid(observation, estimate, h, blend.path_weight, variance)
+    h, gain, variance, added = on_whole_grid(observation, paths, h, blend.path_weight, variance)
     size = energy(h.detach(), 2).mean(1)
     error = error.mean(1) + values * added.mean(1)
     missed = (size == 0) * (received - error).clamp_min(0).detach()  # An estimate of zero misses the whole channel.

@@ -32,6 +32,8 @@ PATH_PENALTY = 30.0
 FAINT = 8.0
 FAINT_RELIEF = 5.0
 PROFILE_STEPS = 3
+# The most paths that the finder seeks unless it is told a number. `rays.py` goes on from there.
+CAREFUL_PATHS = 12
 
 
 @dataclass

@@ -13,9 +13,11 @@ from nf_torch.estimators.coherent.assessment import FoundPaths, assessed
 from nf_torch.estimators.coherent.blend import Blend, Candidate, blended, reported
 from nf_torch.estimators.coherent.calibrated import equalised, with_response
 from nf_torch.estimators.coherent.cautions import warn_of_blind_mask, warn_of_misfit
-from nf_torch.estimators.coherent.finder import PathFinder
+from nf_torch.estimators.coherent.finder import CAREFUL_PATHS, PathFinder
 from nf_torch.estimators.coherent.free_gains import with_free_gains
+from nf_torch.estimators.coherent.moving import with_moving_paths
 from nf_torch.estimators.coherent.newton import Newton, NewtonLayer
+from nf_torch.estimators.coherent.rays import MOST_RAYS, with_more_rays
 from nf_torch.estimators.coherent.revision import revised, with_spare_paths
 from nf_torch.estimators.coherent.search.base import Search
 from nf_torch.estimators.coherent.search.combining import CoherentCombining, Combining, NoncoherentCombining
@@ -24,6 +26,7 @@ from nf_torch.estimators.coherent.search.tiles import TileSearch
 from nf_torch.estimators.coherent.sharing import anchor_of, on_all_snapshots
 from nf_torch.estimators.coherent.sides import with_likelier_sides
 from nf_torch.estimators.coherent.soft_paths import SoftPaths
+from nf_torch.estimators.coherent.sources import Sources
 from nf_torch.estimators.pursuit import PathCount
 from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.fitting.estimate import Estimate
@@ -58,6 +61,7 @@ class CoherentDLOMP(Unfoldable):
     over the band, it gets one gain per path and subcarrier, and NaN for its delays.
 
     Args:
+        max_paths: The most that "auto" returns. Default: as many as the evidence supports, up to 80.
         mode: "classical", or "unfolded" to make the parameters learnable.
         num_layers: Gauss-Newton layers, which are repeated until the trial has converged.
         revise: Seek paths that overlap again. It removes most of the rare failures.
@@ -93,7 +97,7 @@ class CoherentDLOMP(Unfoldable):
         num_layers: int = 3,
         revise: bool = True,
         calibrated: bool = False,
-        max_paths: int = 12,
+        max_paths: int | None = None,
         frozen: Sequence[str] = (),
         initial: Mapping[str, float] | None = None,
         diffuse: bool | Unrolled = True,
@@ -102,7 +106,7 @@ class CoherentDLOMP(Unfoldable):
         held_out: bool = True,
         site: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__(system, num_paths, max_paths, mode)
+        super().__init__(system, num_paths, MOST_RAYS if max_paths is None else max_paths, mode)
         self.revise, self.calibrated = check_flag("revise", revise), check_flag("calibrated", calibrated)
         self.layers = nn.ModuleList(NewtonLayer() for _ in range(check_count("num_layers", num_layers)))
         self.soft_paths = SoftPaths() if mode == "unfolded" else None
@@ -166,10 +170,13 @@ class CoherentDLOMP(Unfoldable):
         """The stages after the screening: find the paths, estimate the diffuse component, and blend."""
         observation = self.equalised(observation)
         paths = self.paths(observation)
+        sources = Sources.of(observation, paths) if self.diffuse and self._most_paths else None
         observation = replace(observation, noise=paths.noise)
         blend = Blend.of(self.with_rest(observation, paths), self.site_prior)
         if self.held_out and self.diffuse:
             blend = blended(observation, paths, blend, self.diffuse_stage, self.site_prior, self._refit)
+        if sources is not None:
+            paths, blend = sources.blended(observation, paths, blend, self._placed)
         return with_response(observation, reported(observation, paths, blend), self.calibration)
 
     def equalised(self, observation: Observation) -> Observation:
@@ -178,15 +185,20 @@ class CoherentDLOMP(Unfoldable):
 
     @faster_without_gradients
     def paths(self, observation: Observation) -> FoundPaths:
+        """The paths that all snapshots share, or else paths that move."""
+        return with_moving_paths(observation, self._shared_paths(observation), self._on_one_snapshot, self._thresholds)
+
+    @faster_without_gradients
+    def _shared_paths(self, observation: Observation) -> FoundPaths:
         """Seek the paths on one snapshot, fit them to all, and assess them."""
         anchor = anchor_of(observation, observation.signal)
         fit, search = self._found(anchor, CoherentCombining())
         paths = self._assessed(observation, anchor, fit, search)
         # Where no delays explain the gains, a fit with a gain for each subcarrier takes over.
         trials, free = with_free_gains(anchor, fit, search, lambda part: self._found(part, NoncoherentCombining())[0])
-        if len(trials) == 0:
-            return paths
-        return paths.put(trials, self._assessed(observation[trials], anchor[trials], free, search))
+        if len(trials):
+            paths = paths.put(trials, self._assessed(observation[trials], anchor[trials], free, search))
+        return paths
 
     def with_rest(self, observation: Observation, paths: FoundPaths) -> Candidate:
         """The paths plus the diffuse component of what they leave, in the trials where that is more than noise."""
@@ -197,27 +209,38 @@ class CoherentDLOMP(Unfoldable):
             trials, candidate[trials].with_rest(observation[trials], self.diffuse_stage if self.diffuse else None)
         )
 
+    def _placed(self, observation: Observation, sources: Sources) -> FoundPaths:
+        """The paths at the peaks of the `sources`' powers, moved off their grid."""
+        most = min(self._most_paths, observation.num_measurements - 1, CAREFUL_PATHS)
+        places = sources.places(observation, most, self.num_paths != "auto").map(observation.repeated)
+        fit = Newton(self.layers).refit(observation.flat, places, snapshots=observation.num_snapshots)
+        return assessed(observation, fit, self._thresholds)[0]
+
+    @property
+    def _most_paths(self) -> int:
+        return self.max_paths if self.num_paths == "auto" else self.num_paths
+
     def _found(self, observation: Observation, combining: Combining) -> tuple[Fit, Search]:
         """Find the paths of single snapshots, then revise them. Also returns the search that was built for that."""
         observation = observation.renumbered()
         finder = PathFinder(
-            search_for(observation, combining), Newton(self.layers), self.num_paths, self.max_paths, self.revise
+            search_for(observation, combining),
+            Newton(self.layers),
+            self.num_paths,
+            min(self.max_paths, CAREFUL_PATHS),
+            self.revise,
         )
         fit = finder(observation)
         if self.revise:
             fit = with_spare_paths(observation, revised(observation, fit, finder), finder)
+        if self.num_paths == "auto":
+            fit = with_more_rays(observation, fit, finder, self.max_paths)
         return with_likelier_sides(observation, fit, finder.newton), finder.search
 
     def _assessed(self, observation: Observation, anchor: Observation, fit: Fit, search: Search) -> FoundPaths:
         """Fit the `anchor`'s paths to all snapshots, assess them, and apply the unfolded mode's `SoftPaths`."""
-
-        def more_paths(part: Observation) -> Fit:
-            return self._quick(part)._found(part, CoherentCombining())[0]
-
-        most = self.max_paths if self.num_paths == "auto" else self.num_paths
-        fit = on_all_snapshots(observation, anchor, fit, Newton(self.layers), more_paths, most)
-        thresholds = torch.stack([layer.shrink_threshold for layer in self.layers])  # type: ignore[misc]
-        paths, fit = assessed(observation, fit, thresholds)
+        fit = on_all_snapshots(observation, anchor, fit, Newton(self.layers), self._on_one_snapshot, self._most_paths)
+        paths, fit = assessed(observation, fit, self._thresholds)
         if self.soft_paths is None or not self.system.is_line or observation.num_snapshots > 1:
             return paths
         soft = self.soft_paths(
@@ -225,10 +248,18 @@ class CoherentDLOMP(Unfoldable):
         )
         return replace(paths, estimate=soft.stacked(1))
 
+    @property
+    def _thresholds(self) -> Tensor:
+        return torch.stack([layer.shrink_threshold for layer in self.layers])  # type: ignore[misc]
+
+    def _on_one_snapshot(self, observation: Observation) -> Fit:
+        """The paths of single snapshots, by the finder alone."""
+        return self._quick(observation)._found(observation, CoherentCombining())[0]
+
     def _quick(self, observation: Observation) -> Self:
-        """This estimator without the revision, and with no more known paths than `observation` has measurements."""
+        """This estimator without the revision and the rays, and told no more paths than there are measurements."""
         quick = copy.copy(self)
-        quick.revise = False
+        quick.revise, quick.max_paths = False, min(self.max_paths, CAREFUL_PATHS)
         if self.num_paths != "auto":
             quick.num_paths = min(self.num_paths, observation.num_measurements)
         return quick
@@ -236,7 +267,7 @@ class CoherentDLOMP(Unfoldable):
     def _refit(self, observation: Observation) -> tuple[Tensor, Tensor]:
         """For cross-validation: the channel of the paths alone, and with the diffuse component."""
         quick = self._quick(observation)
-        paths = quick.paths(observation)
+        paths = quick._shared_paths(observation)
         return paths.estimate.h, quick.with_rest(observation, paths).h
 
     def angle_spectra(self, pilots: Pilots) -> tuple[Tensor, Tensor]:

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from nf_torch.estimators.coherent.finder import LEAST_COHERENCE, PathFinder
-from nf_torch.fitting.fit import Fit, best_of, coherence, repeated
+from nf_torch.fitting.fit import Fit, best_of, coherence, removal_cost, repeated
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
-from nf_torch.tensors import power, solve_gram, where_true
+from nf_torch.tensors import where_true
 
 PATHS_REVISED = 3
 RIVALS = 3
@@ -69,13 +69,9 @@ def with_spare_paths(observation: Observation, fit: Fit, finder: PathFinder) -> 
 
 def _priority(observation: Observation, fit: Fit, threshold: Tensor | None) -> Tensor:
     """[trials, paths]: each path's largest coherence with another, or over 1 if it falls short of the `threshold`."""
-    band, gains, priority = observation.band, fit.support.gains, coherence(observation, fit, 2).amax(2)
+    priority = coherence(observation, fit, 2).amax(2)
     if threshold is not None:
-        gram = gains.gram(band, fit.atoms[..., None, :], observation.weights)[:, :, :, 0, :, 0]
-        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-        inverse = solve_gram(gram, identity[None, None]).diagonal(dim1=-2, dim2=-1).real
-        # Without path l, the cost would rise by |aₗ|² / (AᴴA)⁻¹ₗₗ.
-        share = (power(gains.amplitudes(band, fit.gain)) / inverse).sum(1) / threshold[:, None]
+        share = removal_cost(observation, fit) / threshold[:, None]
         priority = torch.where(share < 1, 2 - share / 2, priority)
     return priority.masked_fill(~fit.support.used, -1)
 

@@ -5,16 +5,18 @@ A path with a delay and a Doppler shift is evaluated there exactly. What `h` hol
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from nf_torch.estimators.coherent.assessment import FoundPaths
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.fitting.gains import ProfiledGains
 from nf_torch.fitting.interpolation import on_all_subcarriers
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.support import Support
 from nf_torch.physics.system import System
-from nf_torch.tensors import phasor, scaled
+from nf_torch.tensors import phasor, scaled, where_true
 from nf_torch.unfolding.snapshots import linear_in_time, predicted_in_time
 
 
@@ -34,14 +36,14 @@ def _channel(system: System, paths: Estimate, gain: Tensor) -> Tensor:
 
 
 def on_whole_grid(
-    observation: Observation, paths: Estimate, h: Tensor, path_weight: Tensor, variance: Tensor
+    observation: Observation, found: FoundPaths, h: Tensor, path_weight: Tensor, variance: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """`h`, the gains of the `paths` and the error `variance` on the whole grid; and the variance that this step adds.
+    """`h`, the gains of the `found` paths and the error `variance` on the whole grid; and the variance this adds.
 
     `h` [trials, snapshots, subcarriers, antennas] holds the paths times their `path_weight` [trials]. The added
     variance is [trials, snapshots of the grid].
     """
-    grid, gain = observation.grid, paths.gain
+    grid, paths, gain = observation.grid, found.estimate, found.estimate.gain
     assert gain is not None and paths.doppler is not None
     added = variance.new_zeros(h.shape[:2])
     if observation.weights is not None and h is not paths.h:
@@ -62,6 +64,14 @@ def on_whole_grid(
     known = h.new_zeros(())
     if gain.shape[1] and path_weight.any():
         known = _channel(observation.system, paths, scaled(gain, path_weight))
+        if len(trials := where_true(found.moves)):
+            tracked = known[trials]
+            tracked[:, observation.snapshots.tolist()] = paths.h[trials]
+            tracked[:, np.setdiff1d(np.arange(len(times)), observation.snapshots).tolist()] = found.unsent[trials]
+            follows_track = tracked.isfinite().flatten(1).all(1)
+            known = known.index_copy(
+                0, trials, scaled(tracked, path_weight[trials]).where(follows_track[:, None, None, None], 0)
+            )
         h = h - known[:, observation.snapshots.tolist()]
     rest, ageing = predicted_in_time(observation, h)
     return (
