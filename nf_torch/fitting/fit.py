@@ -161,15 +161,15 @@ def noise_ridge(observation: Observation, fit: Fit) -> Tensor:
     return noise_share * fit.support.counts.clamp_min(1) / values_per_gain
 
 
-def is_crowded(observation: Observation, support: Support, by_delay: Tensor | bool) -> Tensor:
+def is_crowded(observation: Observation, support: Support, by_delay: Tensor) -> Tensor:
     """[trials]: whether so many paths would fit any pilots.
 
     Where `by_delay` [trials] holds, only the paths at one delay count as competing for the measurements.
     """
     rivals = counts = support.counts
-    if support.slots and torch.as_tensor(by_delay).any() and isinstance(support.gains, CoherentGains):
+    if support.slots and by_delay.any() and isinstance(support.gains, CoherentGains):
         alike = (support.gains.similarity(observation.band).square() * support.used[:, None]).sum(2)
-        rivals = torch.where(torch.as_tensor(by_delay, device=counts.device), (alike * support.used).amax(1), counts)
+        rivals = torch.where(by_delay, (alike * support.used).amax(1), counts)
     too_few_rows = (rivals * MEASUREMENTS_PER_PATH > observation.num_measurements) & (observation.sparsity > 1)
     return too_few_rows | (counts * VALUES_PER_PATH > observation.num_values)
 

@@ -26,6 +26,8 @@ MOST_NUMBERS, CHUNK = 2**26, 2**21
 PRUNE_EVERY, KEPT_PER_ROW = 5, 8
 # The least noise variance over the pilots' power. It bounds the condition number.
 LEAST_NOISE = 1e-5
+# This share of the pilots' power is added to K and S in the `misfit`, which would otherwise show the grid's steps.
+MISFIT_FLOOR = 0.02
 
 
 @dataclass(frozen=True)
@@ -162,8 +164,13 @@ def _fitted(observation: Observation, atoms: Tensor, looks: int, iterations: int
     with torch.no_grad():
         variance = (energy(own.mT) * powers[:, None]).sum(2) - (cross * wiener.solve(cross.mH).mT).real.sum((2, 3))
         error = variance.clamp_min(0).unflatten(1, (looks, -1)).mean(2).expand(-1, snapshots) * subcarriers
-        whitened, count = wiener.solve(y) @ y.mH / safe_divisor(columns)[..., None, None], safe_divisor(live.sum(2))
-        misfit = (whitened * whitened.mT).real.sum((2, 3)) / count - 1 - count / safe_divisor(columns)
+        load, count = MISFIT_FLOOR * observation.split(observation.mean_power).mean(1), safe_divisor(live.sum(2))
+        sample = y @ y.mH / safe_divisor(columns)[..., None, None] + torch.diag_embed(load[:, None, None] * live)
+        loaded = _filter(measured, powers, noise + load, live)
+        whitened = loaded.solve(sample)
+        # Only the directions above the load vary from sample to sample.
+        rank = count - load[:, None] * loaded.inverse.diagonal(dim1=2, dim2=3).real.sum(2)
+        misfit = ((whitened * whitened.mT).real.sum((2, 3)) - rank.square() / safe_divisor(columns)) / count - 1
     return SparseFit(h, error, noise, index, powers, misfit.mean(1))
 
 

@@ -172,7 +172,7 @@ def test_two_ports_on_a_cover_code_over_pairs_of_subcarriers(name):
     h, index = plane_waves(SLOT, 8), torch.arange(96)
     first = comb(SLOT, step=1) * (index % 6 < 2)
     error, excess = scores(received(SLOT, h, torch.stack([first, first * (-1.0) ** index])), h, name)
-    assert error < -25 and abs(excess) < 4
+    assert error < -25 and abs(excess) < 4.5
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -273,4 +273,4 @@ def _unfound_energy(observation: Observation, fit: Fit, noise: Tensor) -> Tensor
     each = torch.where(
         fit.support.counts > CAREFUL_PATHS, UNFOUND_ENERGY / 3, UNFOUND_ENERGY
     )  # Rays' threshold is lower.
-    return noise * flat.energy_factor * (seen + each * (faint - FEW_PATHS).clamp_min(0))
+    return noise * flat.energy_factor * (seen + each.to(noise) * (faint - FEW_PATHS).clamp_min(0))

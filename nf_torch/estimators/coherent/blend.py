@@ -97,7 +97,9 @@ def _is_in_doubt(observation: Observation, paths: FoundPaths) -> Tensor:
     counts, explained = paths.estimate.num_paths, paths.estimate.explained
     assert counts is not None and explained is not None
     few_values = observation.split(observation.num_values).mean(1) <= FEW_VALUES
-    faint = (paths.weakest_snr < CLEAR_SNR) & (few_values | paths.moves | (counts > 1) & (observation.sparsity == 1))
+    faint = (paths.weakest_snr < CLEAR_SNR) & (
+        few_values | paths.moves | (counts > CAREFUL_PATHS) | (counts > 1) & (observation.sparsity == 1)
+    )
     clear = (explained > CLEAR_SHARE) & (explained > CHANCE * counts / observation.num_measurements * (1 - explained))
     clear &= ~few_values & (observation.split(observation.blindness)[:, 0] == 0)
     return (paths.crowded | faint | (paths.has_rest & (~clear | paths.moves))) & (observation.scale > 0)

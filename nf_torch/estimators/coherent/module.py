@@ -197,7 +197,9 @@ class CoherentDLOMP(Unfoldable):
         # Where no delays explain the gains, a fit with a gain for each subcarrier takes over.
         trials, free = with_free_gains(anchor, fit, search, lambda part: self._found(part, NoncoherentCombining())[0])
         if len(trials):
-            paths = paths.put(trials, self._assessed(observation[trials], anchor[trials], free, search))
+            freed = self._assessed(observation[trials], anchor[trials], free, search)
+            # Delays that change over the snapshots look like no delays on their principal component.
+            paths = paths.put(trials, replace(freed, may_move=torch.ones_like(freed.may_move)))
         return paths
 
     def with_rest(self, observation: Observation, paths: FoundPaths) -> Candidate:

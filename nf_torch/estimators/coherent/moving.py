@@ -24,8 +24,8 @@ from nf_torch.unfolding.snapshots import linear_in_time
 
 # In noise variances: the energy of a path that one snapshot would usually show.
 VISIBLE = 20.0
-# The cost, in noise variances, of a complex number that is fitted: for all snapshots, and for one alone.
-PENALTY, PENALTY_ALONE = 3.0, 4.0
+# The cost, in noise variances, of a complex number that is fitted.
+PENALTY = 3.0
 # The most that a rival may leave above the noise, as a share of the shared paths' diffuse component.
 MOST_LEFT = 0.3
 # Gauss-Newton steps on each window of snapshots, and on the chosen model.
@@ -45,22 +45,19 @@ def _residual_energy(observation: Observation, paths: FoundPaths) -> Tensor:
 
 @torch.no_grad()
 def _suspects(observation: Observation, shared: FoundPaths, find: Find) -> Tensor:
-    """The trials in which one snapshot's own paths leave far less than the `shared` ones, or do with fewer."""
+    """The trials whose worst snapshot's own paths leave far less than the `shared` ones, or do with fewer."""
     gain, counts = shared.estimate.gain, shared.estimate.num_paths
     assert gain is not None and counts is not None
     if len(trials := where_true(shared.has_rest | shared.may_move | (counts > 1))) == 0:
         return trials
-    # Near the end of a track, shared paths fit worst.
-    index = observation.num_snapshots // 5
     part, noise = observation[trials], shared.noise[trials]
-    one = part.flat[index :: part.num_snapshots]
-    own, floor = find(one), one.num_values * noise
-    margin = (VISIBLE + 3 * one.num_values.sqrt()) * noise
-    leaves_more = (
-        _residual_energy(part, shared[trials])[:, index] - floor > 2 * (own.cost - floor).clamp_min(0) + margin
-    )
+    left, worst = _residual_energy(part, shared[trials]).max(1)
+    one = part.flat[part.num_snapshots * torch.arange(len(trials), device=trials.device) + worst]
+    own = find(one)
+    own_excess = (own.cost - (one.num_values + 2.5 * one.num_values.sqrt()) * noise).clamp_min(0)
+    leaves_more = left - own.cost > 1.5 * own_excess + (VISIBLE + PENALTY * own.unknowns) * noise
     in_pilots = energy(gain[trials]).mean(2) * one.system.num_antennas / one.energy_factor[:, None]
-    has_more = ((in_pilots > VISIBLE * noise[:, None]).sum(1) > own.support.counts + 1) & (own.cost < floor + margin)
+    has_more = ((in_pilots > VISIBLE * noise[:, None]).sum(1) > own.support.counts + 1) & (own_excess == 0)
     return trials[leaves_more | has_more | shared.may_move[trials]]
 
 
@@ -139,8 +136,8 @@ def _followed(observation: Observation, alone: Fit) -> tuple[Tracks, Fit, Tensor
     return *descended(observation, tracks.at(start + pick(changes, best)), everything, free, LAST_STEPS), free
 
 
-def _assessed(observation: Observation, alone: Fit, thresholds: Tensor) -> tuple[FoundPaths, Tensor]:
-    """The paths of the tracks, and the complex numbers [trials] that were fitted for them, apart from the gains."""
+def _assessed(observation: Observation, alone: Fit, thresholds: Tensor) -> FoundPaths:
+    """The paths of the tracks."""
     sent = observation.snapshots
     with torch.no_grad():
         tracks, fit, free = _followed(observation, alone)
@@ -168,7 +165,7 @@ def _assessed(observation: Observation, alone: Fit, thresholds: Tensor) -> tuple
         change = (change - wavelength / step / 2) * ~tracks.timing.any(1)
         estimate = replace(estimate, velocity=velocity_of(observation, (velocity + change[:, None] * unit).to(doppler)))
     unsent = _without_pilots(observation, tracks, fit, doppler)
-    return replace(paths, estimate=estimate, unsent=unsent), 2 * tracks.paths.counts + extra
+    return replace(paths, estimate=estimate, unsent=unsent)
 
 
 def _without_pilots(observation: Observation, tracks: Tracks, fit: Fit, doppler: Tensor) -> Tensor:
@@ -218,30 +215,21 @@ def with_moving_paths(observation: Observation, shared: FoundPaths, find: Find, 
     alone = find(part.flat)
     if alone.support.slots == 0:
         return shared
-    level = part.split(alone.residual_level(part.flat).detach()).mean(1)
-
-    def cost(paths: FoundPaths, unknowns: Tensor) -> Tensor:
-        assert paths.estimate.num_paths is not None
-        return _residual_energy(part, paths).sum(1) + PENALTY * level * (
-            unknowns + paths.estimate.num_paths * count / 2
-        )
-
-    assert best.estimate.num_paths is not None
-    left, numbers = (part.split(each.detach()).sum(1) for each in (alone.cost, alone.unknowns))
-    # Each rival with its penalised cost, and its residual energy with the noise that its unknowns have absorbed.
-    rivals = [
-        (_each_alone(part, alone, thresholds, best), left + PENALTY_ALONE * level * numbers, left + 2 * level * numbers)
-    ]
+    rivals = [_each_alone(part, alone, thresholds, best)]
     if coordinates(part)[0].shape[1] and part.split(alone.support.counts).amin(1).any():
-        tracked, unknowns = _assessed(part, alone, thresholds)
-        rivals.append((tracked, cost(tracked, unknowns), _residual_energy(part, tracked).sum(1)))
-    least = cost(best, 2 * best.estimate.num_paths)
-    # The diffuse stage follows what the shared paths leave of a cluster, so a rival must do far better than they do.
-    floor = (part.split(part.num_values) * best.noise[:, None]).sum(1)
-    most_left = floor + MOST_LEFT * (_residual_energy(part, best).sum(1) - floor).where(
-        best.has_rest & ~best.may_move, torch.inf
-    )
-    for paths, own, left in rivals:
-        wins = where_true((own < least) & (left < most_left))
+        rivals.append(_assessed(part, alone, thresholds))
+    floor, factor = part.split(part.num_values).sum(1) * best.noise, part.split(part.energy_factor)
+
+    def risk(paths: FoundPaths) -> tuple[Tensor, Tensor]:
+        """Mallows' Cp above the noise, and its first term. The expected error stands for σ² times the unknowns."""
+        left, absorbed = _residual_energy(part, paths).sum(1) - floor, (paths.error / factor).sum(1)
+        return left + PENALTY * absorbed, left + absorbed
+
+    least, left = risk(best)
+    # The diffuse stage follows what the shared paths leave of a cluster, so a rival with a rest must do far better.
+    most_left = MOST_LEFT * left.where(best.has_rest & ~best.may_move, torch.inf)
+    for paths in rivals:
+        own, left = risk(paths)
+        wins = where_true((own < least) & ((left < most_left) | ~paths.has_rest))
         best, least = best.put(wins, paths[wins]), least.index_copy(0, wins, own[wins])
     return shared.put(trials, best)

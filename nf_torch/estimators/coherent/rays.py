@@ -7,12 +7,13 @@ neighbours in the next beams, and each round explains a smaller share of what is
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nf_torch.estimators.coherent.finder import CAREFUL_PATHS, PathFinder
 from nf_torch.estimators.coherent.search.combining import aligned_field, delay_cells
-from nf_torch.fitting.fit import Fit, fit_gains, is_crowded, removal_cost
+from nf_torch.fitting.fit import Fit, fit_gains, removal_cost
 from nf_torch.fitting.gains import CoherentGains
 from nf_torch.fitting.observation import Observation
 from nf_torch.fitting.residuals import holds_channel, noise_behind
@@ -31,6 +32,10 @@ FALLING, CLEAR_POINTS = 0.75, 1.15
 NEAR_END = 12
 # The beams on each side of a ray that are its neighbours, and the most power that they may have over all beams' median.
 NEIGHBOURS, MOST_CROWDING = 6, 1.7
+# Paths less than this many beamwidths apart are side by side. This share of them may be so by chance.
+SIDE_BY_SIDE, CLUSTERED_SHARE = 2.5, 0.25
+# The fewest measurements for each of the rays at one delay.
+ROWS_PER_RAY = 6
 # Rays that only add this many paths are the peaks of a faint cluster more often than not.
 FEWEST_RAYS = 5
 # Beam squint, in delay cells along the array, from which the diffuse stage cannot follow a cluster.
@@ -54,6 +59,22 @@ def _crowding(observation: Observation, residual: Tensor, rays: Support) -> Tens
     near = torch.cat([row[..., 1 : NEIGHBOURS + 1], row[..., -NEIGHBOURS:]], 2).mean(2)
     # The median of an exponential variable is ln 2 of its mean.
     return near * 0.69 / safe_divisor(cells.flatten(2).median(2).values)
+
+
+def _form_clusters(observation: Observation, paths: Support) -> Tensor:
+    """[trials]: whether many `paths` lie side by side at one delay, or too many share a delay for the measurements."""
+    system, others = (
+        observation.system,
+        paths.used[:, None] & ~torch.eye(paths.slots, dtype=torch.bool, device=paths.used.device),
+    )
+    same_delay = (paths.gains.similarity(observation.band) > 0.5) & others
+    extents = paths.direction.new_tensor(np.ptp(system.array.coordinates, axis=0)) / system.wavelength
+    beams = ((paths.direction[:, None] - paths.direction[:, :, None]) * extents).norm(dim=3)
+    with_neighbour = ((same_delay & (beams < SIDE_BY_SIDE)).any(2) & paths.used).sum(1)
+    at_one_delay = (same_delay.sum(2) * paths.used).amax(1)
+    return (with_neighbour > 2 + CLUSTERED_SHARE * paths.counts) | (
+        ROWS_PER_RAY * at_one_delay > observation.num_measurements
+    )
 
 
 def _has_no_rival(observation: Observation) -> bool:
@@ -81,9 +102,10 @@ def _next_round(observation: Observation, fit: Fit, finder: PathFinder, count: i
 
 def with_more_rays(observation: Observation, fit: Fit, finder: PathFinder, most: int) -> Fit:
     """`fit`, with up to `most` paths in the trials whose residual turns out to be separate rays."""
-    most = min(most, observation.num_subcarriers * observation.num_measurements // VALUES_PER_RAY)
-    if most <= CAREFUL_PATHS or not isinstance(fit.support.gains, CoherentGains):
+    affordable = observation.num_subcarriers * observation.num_measurements // VALUES_PER_RAY
+    if most <= CAREFUL_PATHS or affordable < 2 * CAREFUL_PATHS or not isinstance(fit.support.gains, CoherentGains):
         return fit
+    most = min(most, affordable)
     with torch.no_grad():
         due = fit.excess(observation) > FEWEST_RAYS * finder.detection_threshold(observation, fit)
         due |= fit.support.counts >= CAREFUL_PATHS
@@ -143,7 +165,7 @@ def _grown(observation: Observation, fit: Fit, finder: PathFinder, most: int) ->
             crowding.quantile(0.4 * (size == ROUND), dim=1),
             state.share.where(state.share.isfinite(), share),
         )
-        are_points = ((crowded < MOST_CROWDING) | has_no_rival) & ~is_crowded(observation, grown.support, True)
+        are_points = ((crowded < MOST_CROWDING) & ~_form_clusters(observation, grown.support)) | has_no_rival
         # As rays run out, each round takes a larger share of what is left. In a cluster it takes a smaller one.
         keeps_up = (share > FALLING * first_share) | (crowded < CLEAR_POINTS) | has_no_rival
         is_near_end = fit.cost - noise < NEAR_END * finder.detection_threshold(observation, grown)

@@ -20,8 +20,10 @@ from nf_torch.tensors import energy, power, where_true
 # Beyond this many values, one snapshot shows the sources. The learning needs a few snapshots, and its work, the atoms
 # times the square of the measurements for each covariance, is bounded.
 MOST_VALUES, FEWEST_SNAPSHOTS, MOST_WORK = 256, 4, 2e7
-# The `misfit` up to which the gains count as independent, beside what chance adds for few snapshots.
-MOST_MISFIT = 0.4
+# With so few measurements, a source that the paths missed may not show in their residual.
+FEW_ROWS = 16
+# The `misfit` up to which the gains count as independent.
+MOST_MISFIT = 0.9
 # Atoms that correlate this much are one source. A source needs this SNR in the pilots of a snapshot, or of several.
 SAME_SOURCE, LEAST_SNR = 0.3, 20.0
 
@@ -36,7 +38,13 @@ class Sources:
     @classmethod
     def of(cls, observation: Observation, paths: FoundPaths) -> "Sources | None":
         """Among the trials whose `paths` are in doubt. None if there are none."""
-        due = (paths.has_rest | paths.crowded | (paths.weakest_snr < CLEAR_SNR)) & (observation.scale > 0)
+        due = (
+            paths.has_rest
+            | paths.crowded
+            | (paths.weakest_snr < CLEAR_SNR)
+            | observation.noise.isnan()
+            | (observation.num_measurements <= FEW_ROWS)
+        ) & (observation.scale > 0)
         count, rows = observation.num_snapshots, observation.num_measurements
         if count < FEWEST_SNAPSHOTS or rows == 1 or rows * observation.num_subcarriers > MOST_VALUES or not due.any():
             return None
@@ -51,7 +59,7 @@ class Sources:
         part = observation[trials := where_true(due)]
         fit = sparse_bayes(part, polar_atoms(observation.system, part.y.dtype, part.y.device).atoms)
         # With a Φ of its own, each snapshot is too short to show a misfit. The blend then judges by the errors alone.
-        fits = where_true((fit.misfit < MOST_MISFIT + 4 / count / observation.num_subcarriers) | part.changing)
+        fits = where_true((fit.misfit < MOST_MISFIT) | part.changing)
         return cls(trials[fits], fit[fits]) if len(fits) else None
 
     def blended(
