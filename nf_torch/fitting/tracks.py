@@ -180,20 +180,30 @@ def descended(
 
 @torch.no_grad()
 def drifts(observation: Observation, fit: Fit) -> Tensor:
-    """[trials]: whether the paths of `fit`, which all snapshots share, would rather move along some coordinate s.
+    """[trials]: whether the paths of `fit`, which all snapshots share, would rather move, or come late.
 
     It is a score test: one Gauss-Newton step in the slopes explains dᵀ C⁻¹ d, with d = Σ s dₛ and C = Σ s² Cₛ.
+    The packets' timing offsets are tested alike.
     """
     flat, places = observation.flat, coordinates(observation)[0][observation.snapshots]
     if fit.support.slots == 0 or places.shape[1] == 0:
         return torch.zeros_like(observation.scale, dtype=torch.bool)
     level, places = fit.detection_level(flat), fit.cost.new_tensor(places / places.std(0)).T
     matrix = observation.split(with_prior(flat, fit, curvature_of(flat, fit), level)).double()
-    descent = places.double() @ observation.split(descent_of(flat, fit)).double()
-    step = torch.linalg.solve_ex(
-        torch.einsum("ks,tsij->tkij", places.double().square(), matrix), descent[..., None]
-    ).result
-    gain = (step[..., 0] * descent).sum((1, 2)) / observation.split(level).mean(1)
-    unknowns = fit.support.counts[:: observation.num_snapshots] * fit.support.parameters().shape[2] * len(places) / 2
+    descent, level = observation.split(descent_of(flat, fit)).double(), observation.split(level).mean(1)
     left = observation.split(fit.cost / fit.given_or_residual_level(flat) - flat.num_values).sum(1).clamp_min(0)
-    return gain > unknowns + DRIFT_SCORE * (1 + unknowns.sqrt()) + DRIFT_SHARE * left
+
+    def is_significant(gain: Tensor, unknowns: Tensor) -> Tensor:
+        return gain / level > unknowns + DRIFT_SCORE * (1 + unknowns.sqrt()) + DRIFT_SHARE * left
+
+    slopes, count = places.double() @ descent, fit.support.parameters().shape[2]
+    step = torch.linalg.solve_ex(
+        torch.einsum("ks,tsij->tkij", places.double().square(), matrix), slopes[..., None]
+    ).result
+    unknowns = fit.support.counts[:: observation.num_snapshots] * count * len(places) / 2
+    moves = is_significant((step[..., 0] * slopes).sum((1, 2)), unknowns)
+    if not fit.support.gains.parameters():
+        return moves
+    packets, delays = descent.new_tensor(packets_of(observation)[observation.snapshots]), slice(count - 1, None, count)
+    pull, stiffness = descent[..., delays].sum(2) @ packets, matrix[..., delays, delays].sum((2, 3)) @ packets
+    return moves | is_significant((pull.square() / stiffness).sum(1), level.new_tensor(packets.shape[1] / 2))

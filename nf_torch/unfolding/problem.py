@@ -14,6 +14,9 @@ from nf_torch.physics.operators import Combiner
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy, power, safe_divisor, scaled
 
+# The most energy that an estimate may have, over that which the signal suggests.
+MOST_ENERGY = 4.0
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -153,6 +156,17 @@ class Problem:
         level = (antennas - residual.shape[2] + self.noise * weights.sum(2, keepdim=True)) / trace
         level = torch.maximum(level, 0.5 * self.noise / self.row_energy.amax(2, keepdim=True))
         return self.weighted(residual, variance) * (antennas / trace), level, variance
+
+    def unless_diverged(self, x: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        """A channel `x` and its `error` energy, or a Wiener estimate under a white prior if `x` is implausibly large.
+
+        Message passing can diverge on a few measurements at a high SNR, and fill what Φ does not see.
+        """
+        suggested = self.total(self.channel_power.detach())
+        sound = self.total(self.mean(power(self.masked(x.detach())).mean(2, keepdim=True))) <= MOST_ENERGY * suggested
+        if sound.all():
+            return x, error
+        return x.where(sound[:, None, None], self.wiener_of_white_residual(self.signal)), error.where(sound, suggested)
 
     def without_guesses(self, x: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         """A diffuse channel `x` and its `error` energy. Where Φ is blind, the mean is zero and all is error."""

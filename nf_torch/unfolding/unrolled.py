@@ -160,7 +160,7 @@ class Unrolled(Estimator):
 
         def solve(problem: Problem) -> Solved:
             solved = self.solve_block(problem, True)
-            h, error = problem.without_guesses(solved.h, solved.error)
+            h, error = problem.without_guesses(*problem.unless_diverged(solved.h, solved.error))
             h, error = (h, error) if self.leaves_only_noise else problem.with_leftover(h, error)
             return Solved(h, error + problem.fill_error * problem.observation.energy_factor)
 

@@ -37,6 +37,7 @@ BUILDERS = {
     "ls": lambda system, paths: nf.LeastSquares(system),
     "lmmse": lambda system, paths: deepcopy(fitted(nf.LMMSE, system)),
     "gmm": lambda system, paths: deepcopy(fitted(nf.GMM, system, num_components=2)),
+    "sbl": lambda system, paths: nf.SBL(system, iterations=4),
     "unrolled": lambda system, paths: nf.Unrolled(system, nf.BeamGains(system)),
 }
 # Each estimator's name, with the number of paths that it is told, and its system.

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nf_torch.estimators.coherent.finder import CAREFUL_PATHS, PathFinder
+from nf_torch.estimators.coherent.finder import CAREFUL_PATHS, FAINT, PathFinder
 from nf_torch.estimators.coherent.search.combining import aligned_field, delay_cells
 from nf_torch.fitting.fit import Fit, fit_gains, removal_cost
 from nf_torch.fitting.gains import CoherentGains
@@ -26,6 +26,10 @@ FIRST_ROUND, ROUND = 2, 4
 MOST_RAYS, VALUES_PER_RAY = 80, 16
 # The least share of the residual above the noise that each ray must explain. Otherwise over MOST_RAYS are left.
 LEAST_SHARE = 0.05
+# Rays that each explain this share are points, whatever lies beside them.
+SURE_SHARE = 0.25
+# Rays that leave only this share of the finder's residual above the noise are kept, however the rounds end.
+NEXT_TO_NOTHING = 0.01
 # A round may fall to this share of the first one's, or further if the rays' crowding is below CLEAR_POINTS.
 FALLING, CLEAR_POINTS = 0.75, 1.15
 # With fewer detection thresholds than this above the noise, the shares are too uncertain to judge by.
@@ -122,9 +126,15 @@ def with_more_rays(observation: Observation, fit: Fit, finder: PathFinder, most:
         return fit
     part = observation[trials]
     grown = _pruned(part, finder.newton.refit(part, grown.support), finder)
-    # If the rays leave a diffuse component, they were the peaks of one.
-    is_small = grown.excess(part) < SMALL_REST * grown.cost if _has_no_rival(part) else False
-    clean = where_true(~holds_channel(part, grown.residual) | (grown.support.counts >= most) | is_small)
+    # Rays were the peaks of a diffuse component if they leave one, or if they are few and trail off into the noise.
+    left = grown.excess(part)
+    is_small = (left < NEXT_TO_NOTHING * fit[trials].excess(part)) | (
+        (left < SMALL_REST * grown.cost) & _has_no_rival(part)
+    )
+    are_clear = (grown.support.counts > CAREFUL_PATHS) | (
+        grown.weakest(3) > FAINT * finder.detection_threshold(part, grown)
+    )
+    clean = where_true((~holds_channel(part, grown.residual) | (grown.support.counts >= most) | is_small) & are_clear)
     return fit.put(trials[clean], grown[clean]) if len(clean) else fit
 
 
@@ -150,7 +160,7 @@ def _grown(observation: Observation, fit: Fit, finder: PathFinder, most: int) ->
     counts, result, accepted = fit.support.counts, fit, torch.zeros_like(fit.cost, dtype=torch.bool)
     needed = counts + torch.where(counts < CAREFUL_PATHS, FEWEST_RAYS, 1)
     state = _Progress(where_true(~accepted), needed, fit.cost * torch.nan, fit.cost[:, None][:, :0])
-    has_no_rival = _has_no_rival(observation)
+    has_no_rival, first_cost = _has_no_rival(observation), fit.cost
     while len(state.trials):
         size = ROUND if state.crowding.shape[1] else FIRST_ROUND
         rays, residual = _next_round(observation, fit, finder, size)
@@ -161,16 +171,16 @@ def _grown(observation: Observation, fit: Fit, finder: PathFinder, most: int) ->
         noise = observation.num_values * noise_behind(observation, grown.residual)
         left = 1 - (fit.cost - grown.cost) / (fit.cost - noise).clamp_min(1e-3 * fit.cost)
         share, is_last = 1 - left.clamp_min(0) ** (1 / size), rays.counts <= size // 4
-        crowded, first_share = (
-            crowding.quantile(0.4 * (size == ROUND), dim=1),
-            state.share.where(state.share.isfinite(), share),
-        )
-        are_points = ((crowded < MOST_CROWDING) & ~_form_clusters(observation, grown.support)) | has_no_rival
+        first_share = state.share.where(state.share.isfinite(), share)
+        crowded = crowding.quantile(0.4, dim=1) if size == ROUND else crowding.amin(1)
+        are_points = (crowded < MOST_CROWDING) & ~_form_clusters(observation, grown.support)
+        are_points |= has_no_rival | (share > SURE_SHARE)
         # As rays run out, each round takes a larger share of what is left. In a cluster it takes a smaller one.
         keeps_up = (share > FALLING * first_share) | (crowded < CLEAR_POINTS) | has_no_rival
         is_near_end = fit.cost - noise < NEAR_END * finder.detection_threshold(observation, grown)
-        done = is_last & are_points & (grown.support.counts >= state.needed)
         going = ~is_last & are_points & (((share > LEAST_SHARE) & keeps_up) | is_near_end)
+        has_explained = grown.cost - noise < NEXT_TO_NOTHING * (first_cost[state.trials] - noise)
+        done = ~going & ((is_last & are_points) | has_explained) & (grown.support.counts >= state.needed)
         if len(kept := where_true(done | going)) == 0:
             break
         observation, state = observation[kept], replace(state, share=first_share, crowding=crowding)[kept]
