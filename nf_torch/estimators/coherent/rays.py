@@ -26,7 +26,7 @@ FIRST_ROUND, ROUND = 2, 4
 MOST_RAYS, VALUES_PER_RAY = 80, 16
 # The least share of the residual above the noise that each ray must explain. Otherwise over MOST_RAYS are left.
 LEAST_SHARE = 0.05
-# Rays that each explain this share are points, whatever lies beside them.
+# Rays that each explain this share are points, whatever lies beside them. Half will do if it is rising.
 SURE_SHARE = 0.25
 # Rays that leave only this share of the finder's residual above the noise are kept, however the rounds end.
 NEXT_TO_NOTHING = 0.01
@@ -174,7 +174,7 @@ def _grown(observation: Observation, fit: Fit, finder: PathFinder, most: int) ->
         first_share = state.share.where(state.share.isfinite(), share)
         crowded = crowding.quantile(0.4, dim=1) if size == ROUND else crowding.amin(1)
         are_points = (crowded < MOST_CROWDING) & ~_form_clusters(observation, grown.support)
-        are_points |= has_no_rival | (share > SURE_SHARE)
+        are_points |= has_no_rival | (share > SURE_SHARE) | (share > first_share.clamp_min(SURE_SHARE / 2))
         # As rays run out, each round takes a larger share of what is left. In a cluster it takes a smaller one.
         keeps_up = (share > FALLING * first_share) | (crowded < CLEAR_POINTS) | has_no_rival
         is_near_end = fit.cost - noise < NEAR_END * finder.detection_threshold(observation, grown)
