@@ -19,6 +19,18 @@ METRES_PER_UNIT = {"millimetres": 1e-3, "centimetres": 1e-2, "kilometres": 1e3}
 LEAST_SHARE, LEFT_SHARE = 0.3, 0.8
 
 
+def _fills_every_direction(y: Tensor, variance: Tensor) -> bool:
+    """Whether noise of about this `variance` [trials] can be in `y`. Many rays, which look like noise, leave gaps.
+
+    The least singular value of an r × c matrix of noise is σ (√c - √r), and a channel only raises it.
+    """
+    y = y[..., (y != 0).any(1).any(0)].to(torch.complex128)
+    y = y if y.shape[1] <= y.shape[2] else y.mT
+    rows, columns = min(y.shape[1], y.shape[2] // 2), y.shape[2]
+    most = torch.linalg.svdvals(y[:, :rows])[:, -1].square() / (columns**0.5 - rows**0.5) ** 2
+    return bool((most / variance).median() > 1 / NOISE_ALONE)
+
+
 def wrong_noise_variance(reading: Reading) -> str | None:
     """A message if the given variance is not that of the noise. The error of any prediction bounds that from above."""
     pilots, noise = reading.pilots, reading.split.noise_share
@@ -32,6 +44,8 @@ def wrong_noise_variance(reading: Reading) -> str | None:
         if noise is None or noise.median() < NEGLIGIBLE or (noise / given).median() < TOO_SMALL:
             return None
         if noise.median() > 0.5 or (reading.needed.missed / noise).median() > NOISE_ALONE:
+            return None
+        if not _fills_every_direction(pilots.y, noise * level):
             return None
     stated, shown = float(pilots.noise_variance.median()), float((bound * level).median())
     is_root = shown > 0 and noise is not None and abs(math.log(stated**2 / shown)) < math.log(2)

@@ -74,7 +74,10 @@ class Sources:
         part, rival = observation[self.trials], blend.mean[self.trials]
         left = energy(part.signal - part.masked(part.operator.measure(rival.h.flatten(0, 1))), 2).detach()
         left = part.split((left - part.num_values * part.repeated(self.fit.noise)) * part.energy_factor).mean(1)
-        is_better = self.fit.error.mean(1) < rival.error.mean(1) + left.clamp_min(0)
+        own, other = self.fit.error.mean(1), rival.error.mean(1) + left.clamp_min(0)
+        # A better estimate would lie closer to this one than this one's error. If not, it must claim to be far better.
+        contradicts = energy((rival.h - self.fit.h).detach(), 2).mean(1) > 0.9 * own
+        is_better = own < other * (1 + contradicts)
         if len(wins := where_true(is_better | (paths.crowded[self.trials] & ~part.changing))) == 0:
             return paths, blend
         trials, fit, old = self.trials[wins], self.fit[wins], blend[self.trials[wins]]

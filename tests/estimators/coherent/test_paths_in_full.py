@@ -164,3 +164,8 @@ def test_sbl_on_a_panel_with_a_front_end_that_changes():
 def test_the_reference_files(shared, name, trials, most_db):
     data = nf.load_data(shared / f"{name}.npz", check_fit=False)
     assert estimated(data.pilots(0, trials), data.channels(0, trials))[1] < most_db
+
+
+@pytest.mark.filterwarnings("error::nf_torch.InputWarning")
+def test_many_rays_are_not_taken_for_noise(shared):
+    nf.load_data(shared / "benchmarks/thz_clusters_20db.npz")
