@@ -17,7 +17,10 @@ add_diffuse: null    # classical or learned: also report each other estimator wi
 snr_db: [-10, -5, 0, 5, 10, 15, 20]
 trials: null         # null: 300 drawn trials, or all of a file.
 bounds: true         # Add the Cramér-Rao bounds for drawn point paths.
-extras: []           # Also measure any of: sum_rate, positions, cost.
+extras: []           # Also measure any of: sum_rate, positions, cost (the paper's Table I), and complexity (the
+                     # parameters and operations of any estimator).
+distance: null       # Put every user this many metres away, in place of scenario.distance_range. Sweep it with
+                     # sweep.key=distance; see docs/paper.md.
 
 screening:           # The stage ahead of every estimator; see docs/recordings.md.
   detect: true       # Leave out what is zero, NaN, a filler, leakage or noise alone.
@@ -64,6 +67,8 @@ link:                      # The uplink of experiment=link; see docs/tutorials/s
 
 title: null
 plots: [nmse_db]     # Columns of the results to plot.
+plot_style: null     # A Matplotlib style over ours: a name, a .mplstyle file, {rcParam: value}, or a list of those.
+                     # column fits one column of a two-column paper.
 pictures: 1          # The number of trials whose main estimate is drawn, as trial_<index>.png.
 redraw: null         # The folder of an earlier run: draw its plots again, and run nothing.
 
@@ -79,7 +84,7 @@ hydra:
       Common keys (write key=value, and quote lists):
         estimator=dlomp        The main estimator: dlomp, dlomp_literal, dlomp_unfolded, dlomp_coherent,
                                dlomp_coherent_unfolded, pomp_uniform, pomp_nonuniform, omp_farfield, ls, lmmse,
-                               gmm, genie_ls, lista, ldamp, oamp_net
+                               gmm, genie_ls, lista, ldamp, oamp_net, sbl, sbl_net, psomp, psigw, hf_omp, music
         'baselines=[ls]'       More estimators on the same trials
         refine=true            Also report grid-based estimators after refinement
         add_diffuse=learned    Also report the others with the diffuse stage; estimator.diffuse=false takes it off ours
@@ -103,6 +108,9 @@ hydra:
         experiment=paper       A named set-up: paper, beyond_paper, speed, scale, or one of their studies
         experiment=link        Block errors on Sionna's uplink; link.speed=30. link_bench is Sionna Bench's set-up
         experiment=benchmarks  Our figures beside those of published learned estimators; 'benchmarks=[vae]' runs one
+        experiment=distance    NMSE against the user's distance: sweep.key=distance. distance=20 fixes one, in metres
+        experiment=complexity  Parameters, operations and time of each estimator; 'extras=[complexity]' in any run
+        plot_style=column      Plots for one column of a paper; or any Matplotlib style, by name or file
         export=mat             Also write the trials; +estimates.NAME=FILE scores another program's estimates
         pictures=3             Draw the first 3 trials as trial_<index>.png, at the SNR nearest 10 dB. Default: 1
         output_dir=DIR         Where everything goes. A stopped run in it resumes; redraw=DIR only plots

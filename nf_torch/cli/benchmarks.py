@@ -34,6 +34,7 @@ FIXED_KEYS = (
     "screening",
     "estimates",
     "export",
+    "distance",
 )
 
 

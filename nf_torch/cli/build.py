@@ -15,7 +15,7 @@ from nf_torch.channels.base import ChannelModel
 from nf_torch.cli.config import Config, as_list, check_keys
 from nf_torch.cli.snapshots import SNAPSHOT_KEYS, snapshot_fields
 from nf_torch.diagnosis.dataset import DataSet, load_data
-from nf_torch.errors import InputError, InputWarning, check_choice, check_count, check_number
+from nf_torch.errors import InputError, InputWarning, check_choice, check_count, check_number, check_positive
 from nf_torch.estimators.pursuit import PathCount, check_path_count
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.layout import given_system
@@ -29,6 +29,8 @@ PRECISIONS = {"single": torch.complex64, "double": torch.complex128}
 DEFAULT_TRIALS = 300
 MAX_SNR_DB = 300
 POINT_PATHS = "nf_torch.Scenario"
+# Scenarios refuse an empty range, so one distance is a range of this relative width.
+DISTANCE_WIDTH = 1e-9
 
 
 def instantiate(where: str, section: Config, **offered: Any) -> Any:
@@ -93,6 +95,8 @@ def build_data(config: Config) -> DataSet | None:
     path = options.pop("path")
     for key in ("keys", "axes"):
         check_keys(f"data.{key}", options[key] or {})
+    if path is not None and config.get("distance") is not None:
+        raise InputError("distance places drawn users, but a data file fixes its channels; leave out one of the two.")
     if path is not None and snapshot_fields(config):
         raise InputError(
             "scenario.num_snapshots and scenario.user_antennas are for drawn channels; a data file has snapshots by "
@@ -111,9 +115,21 @@ def scenario_takes(config: Config, key: str) -> bool:
     return key in own or any(entry.kind == entry.VAR_KEYWORD for entry in own.values())
 
 
+def _at_distance(config: Config) -> Config:
+    """The scenario's keys that put every user at the config's `distance`, if it has one."""
+    if config.get("distance") is None:
+        return {}
+    distance = check_positive("distance", config["distance"])
+    if not scenario_takes(config, "distance_range"):
+        raise InputError(
+            "distance is set, but this scenario takes no distance_range; choose one that does, such as scenario=los."
+        )
+    return {"distance_range": (distance, distance * (1 + DISTANCE_WIDTH))}
+
+
 def build_scenario(config: Config) -> ChannelModel:
     """The scenario that the config's `_target_` names. Without one, it is that of point paths."""
-    section = {"_target_": POINT_PATHS, **config["scenario"]}
+    section = {"_target_": POINT_PATHS, **config["scenario"], **_at_distance(config)}
     own = inspect.signature(_locate("scenario", section["_target_"])).parameters
     # A user's scenario that inherits a shipped config need not know of motion.
     unused = {*SNAPSHOT_KEYS, *(key for key in ("speed", "exact_geometry") if not section.get(key))} - set(own)
@@ -133,13 +149,12 @@ def build_front_end(section: Config, system: System) -> FrontEnd:
 def _scenario_in_range(config: Config, system: System) -> ChannelModel:
     scenario, (nearest, farthest) = build_scenario(config), system.distance_range
     low, high = scenario.distance_range or system.distance_range
+    drawn, remedy = f"drawn from {low:g} to {high:g} m", "system.distance_range sets both"
+    if config.get("distance") is not None:
+        high, drawn, remedy = low, f"{low:g} m away", "widen system.distance_range"
     if low < nearest or high > farthest:
-        warnings.warn(
-            f"Users are drawn from {low:g} to {high:g} m, but estimators search {nearest:g} to {farthest:g} m; "
-            "system.distance_range sets both.",
-            InputWarning,
-            stacklevel=2,
-        )
+        message = f"Users are {drawn}, but estimators search {nearest:g} to {farthest:g} m; {remedy}."
+        warnings.warn(message, InputWarning, stacklevel=2)
     return scenario
 
 

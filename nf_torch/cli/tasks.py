@@ -67,6 +67,8 @@ def _step(config: Config, labels: dict[str, Any], folder: Path, processes: Proce
         raise InputError(
             "A file of estimates belongs to one point; give the data.path that it was made for, and no sweep."
         )
+    if "distance" in labels:  # The plots mark it, and are drawn from the rows alone.
+        labels = labels | {"rayleigh_distance_m": 2 * source.system.aperture**2 / source.system.wavelength}
     build = partial(_task, config, source, folder, processes)
     build()  # A mistake in the last step should not wait for the first to finish.
     return Step(labels, snrs, source.num_trials, build), source

@@ -14,7 +14,7 @@ from nf_torch.tensors import energy, normalised, power, safe_divisor, scaled, so
 from nf_torch.theory.cost import dlomp_cost, pomp_cost
 from nf_torch.unfolding.base import MEBIBYTE
 
-EXTRAS = ("sum_rate", "positions", "cost")
+EXTRAS = ("sum_rate", "positions", "cost", "complexity")
 MOST_POSITIONS = 60
 
 

@@ -5,7 +5,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import UnsupportedInput
+from nf_torch.evaluation import complexity
 from nf_torch.evaluation.bounds import Bounds
 from nf_torch.evaluation.contender import Contender
 from nf_torch.evaluation.export import export
@@ -24,7 +25,7 @@ from nf_torch.evaluation.processes import Processes
 from nf_torch.evaluation.scores import Scores, score, summarise, unscored
 from nf_torch.evaluation.sources import Source, Trials
 from nf_torch.files.estimates import EstimateWriter, StoredEstimates
-from nf_torch.files.results import Outcome
+from nf_torch.files.results import Outcome, Row
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.pilots import Pilots
 from nf_torch.screening.faults import is_empty
@@ -141,7 +142,7 @@ class Comparison:
     def _summarise(self, scored: dict[str, Scores], snr_db: float | None) -> Outcome:
         total, main = self.source.num_trials, scored[self.contenders[0].name]
         outcome = Outcome(bounds=self._bounds.rows(snr_db) if self.bounds else [])
-        estimators = {contender.name: contender.estimator for contender in self.contenders}
+        contenders = {contender.name: contender for contender in self.contenders}
         for name, scores in scored.items():
             row = {
                 "estimator": name,
@@ -154,11 +155,15 @@ class Comparison:
                 "ms_per_estimate": None if math.isnan(seconds) else 1e3 * seconds,
                 "pilot_length": int(scores["symbols"][0]),
             }
-            if "cost" in self.extras and name in estimators:
-                row |= cost_columns(estimators[name], self.source.pilots(self.source.trials(0, 1), snr_db))
+            if "cost" in self.extras and name in contenders:
+                row |= cost_columns(contenders[name].estimator, self.source.pilots(self.source.trials(0, 1), snr_db))
+            if "complexity" in self.extras and name in contenders:
+                row |= self._complexity(contenders[name], snr_db)
             if "positions" in self.extras:
                 outcome.samples += [sample | {"snr_db": snr_db} for sample in position_samples(name, scores)]
             outcome.rows.append(row)
+        if "complexity" in self.extras:
+            outcome.notes.append(complexity.NOTE)
         if len(rates := main.get("perfect_sum_rate", ())):
             outcome.bounds.append({"estimator": "true_channel", "snr_db": snr_db, "sum_rate": float(np.mean(rates))})
         if share := (first := outcome.rows[0]).get("unscored_share"):
@@ -172,6 +177,16 @@ class Comparison:
                 f"{blocked} of {total} channels are all zero or unmeasured; they have no NMSE and are left out of it."
             )
         return outcome
+
+    def _complexity(self, contender: Contender, snr_db: float | None) -> Row:
+        """Its parameters, and its operations on the first trials. A file of estimates has neither."""
+        if isinstance(contender.estimator, StoredEstimates):
+            return {}
+        count = min(complexity.COUNTED_TRIALS, self.batch_size, self.source.num_trials)
+        trials = self.source.trials(0, count)
+        work = partial(contender.estimate, self._pilots(trials, snr_db, contender)[0], trials)
+        operations = complexity.count_operations(work, count)
+        return {"parameters": complexity.count_parameters(contender.estimator), **operations}
 
     def _pilots(self, trials: Trials, snr_db: float | None, contender: Contender) -> tuple[Pilots, Tensor]:
         """The contender's pilots, and [trials] where they are lost. Those are zeros, so a batch of them can run."""

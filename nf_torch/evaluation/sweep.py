@@ -10,7 +10,7 @@ from nf_torch.evaluation.runner import Advance
 from nf_torch.files.results import Outcome, Results, Row, differs
 
 # Settings that change how a run is carried out or shown, and none of its figures.
-COSMETIC = ("output_dir", "overwrite", "title", "plots", "pictures", "device", "memory_budget_mb")
+COSMETIC = ("output_dir", "overwrite", "title", "plots", "plot_style", "pictures", "device", "memory_budget_mb")
 
 
 class Task(Protocol):
@@ -24,7 +24,7 @@ class Step:
     """One value of the swept key.
 
     Attributes:
-        labels: The swept key and its value; empty without a sweep.
+        labels: The swept key and its value, then any further columns for its rows; empty without a sweep.
         build: Makes the task when its turn has come, so that dictionaries do not pile up.
     """
 

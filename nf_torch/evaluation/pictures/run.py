@@ -21,7 +21,7 @@ def draw_pictures(step: Step, paths: dict[int, Path]) -> None:
     from nf_torch.evaluation.pictures.figure import draw_trial  # Slow to import.
 
     main, snr_db = task.contenders[0], min(step.snrs, key=lambda snr_db: abs((snr_db or 0) - USUAL_SNR_DB))
-    point = [f"{key}={value}" for key, value in step.labels.items()]
+    point = [f"{key}={value}" for key, value in list(step.labels.items())[:1]]
     point += [] if snr_db is None else [f"SNR {snr_db:g} dB"]
     for index, path in paths.items():
         trials = task.source.trials(index, index + 1)
