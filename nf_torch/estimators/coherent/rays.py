@@ -161,6 +161,7 @@ def _grown(observation: Observation, fit: Fit, finder: PathFinder, most: int) ->
     needed = counts + torch.where(counts < CAREFUL_PATHS, FEWEST_RAYS, 1)
     state = _Progress(where_true(~accepted), needed, fit.cost * torch.nan, fit.cost[:, None][:, :0])
     has_no_rival, first_cost = _has_no_rival(observation), fit.cost
+    least_share = LEAST_SHARE / 2 if has_no_rival else LEAST_SHARE
     while len(state.trials):
         size = ROUND if state.crowding.shape[1] else FIRST_ROUND
         rays, residual = _next_round(observation, fit, finder, size)
@@ -178,7 +179,7 @@ def _grown(observation: Observation, fit: Fit, finder: PathFinder, most: int) ->
         # As rays run out, each round takes a larger share of what is left. In a cluster it takes a smaller one.
         keeps_up = (share > FALLING * first_share) | (crowded < CLEAR_POINTS) | has_no_rival
         is_near_end = fit.cost - noise < NEAR_END * finder.detection_threshold(observation, grown)
-        going = ~is_last & are_points & (((share > LEAST_SHARE) & keeps_up) | is_near_end)
+        going = ~is_last & are_points & (((share > least_share) & keeps_up) | is_near_end)
         has_explained = grown.cost - noise < NEXT_TO_NOTHING * (first_cost[state.trials] - noise)
         done = ~going & ((is_last & are_points) | has_explained) & (grown.support.counts >= state.needed)
         if len(kept := where_true(done | going)) == 0:
