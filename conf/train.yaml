@@ -13,6 +13,7 @@ defaults:
 
 training:
   objective: nmse                   # or calibration or site; see those experiments
+  loss: null                        # Your own, as {_target_: module.Class, ...}: loss(estimate, h), in place of the NMSE.
 
   # A step averages the NMSE in dB of several groups. Each group draws its own SNR. For built-in estimators and
   # denoisers it also draws its paths, subcarriers and set-up; all else trains on the config's system and scenario.

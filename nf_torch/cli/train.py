@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from nf_torch.cli.build import build_device, build_source, known_num_paths, scenario_takes
+from nf_torch.cli.build import build_device, build_source, instantiate, known_num_paths, scenario_takes
 from nf_torch.cli.config import Composer, Config, check_keys, output_folder
 from nf_torch.cli.contenders import build_estimator
 from nf_torch.cli.entry import launch
@@ -17,6 +17,7 @@ from nf_torch.cli.weights import load_front_end
 from nf_torch.diagnosis.dataset import DataSet
 from nf_torch.errors import InputError, check_count, check_flag
 from nf_torch.estimators.coherent import CoherentDLOMP
+from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.files.checkpoint import Checkpoint, added_weights, learns, read_checkpoint
 from nf_torch.screening.stage import Screening
 from nf_torch.training.calibration import Calibrating
@@ -44,7 +45,10 @@ def main() -> None:
 def build_examples(config: Config) -> Examples:
     """The examples that a training config, or a checkpoint's record of one, describes."""
     source = build_source({**config, "trials": None, "precision": "single", "device": "cpu"})
-    recipe = Recipe(**check_keys("training", config["training"], [field.name for field in fields(Recipe)]))
+    settings = dict(check_keys("training", config["training"], [field.name for field in fields(Recipe)]))
+    if isinstance(settings.get("loss"), dict):
+        settings["loss"] = instantiate("training.loss", settings["loss"], system=source.system)
+    recipe = Recipe(**settings)
     return Examples(source, recipe, None if config["num_paths"] is None else known_num_paths(config))
 
 
@@ -100,6 +104,8 @@ def _job(composer: Composer) -> None:
     if has_front_end and not read_checkpoint(str(config["checkpoint"]))["weights"]:
         section["checkpoint"] = "none"
     name, estimator = build_estimator(section, examples.source.system, known_num_paths(config), examples.source.seed)
+    if isinstance(estimator, Unfoldable):
+        estimator.freeze()
     if not is_portable(estimator) or isinstance(front_end, nn.Module):
         examples = replace(examples, varied=False)
     screening = Screening(**check_keys("screening", config["screening"], [each.name for each in fields(Screening)]))

@@ -36,6 +36,7 @@ class Unfoldable(PathEstimator):
     def __init__(self, system: System, num_paths: PathCount, max_paths: int, mode: str) -> None:
         super().__init__(system, num_paths, max_paths)
         self.mode = check_choice("mode", mode, MODES)
+        self.frozen: tuple[str, ...] = ()
         self.trained_range: TrainedRange | None = None
 
     @property
@@ -56,6 +57,10 @@ class Unfoldable(PathEstimator):
         """The modules that a user handed in, by attribute. The mode does not freeze them, and no file rebuilds them."""
         return {}
 
+    def added_weights(self) -> list[str]:
+        """The names of the weights that a user's class of layer adds to the built-in ones."""
+        return []
+
     def _own_parameters(self) -> list[nn.Parameter]:
         """Those of the built-in groups, without a user's parts and what a subclass adds."""
         named = ((path.split("."), parameter) for path, parameter in self.named_parameters())
@@ -64,7 +69,9 @@ class Unfoldable(PathEstimator):
 
     def group(self, name: str) -> list[nn.Parameter]:
         """The parameters of one group."""
-        check_choice("a parameter group", name, self.parameter_groups)
+        added = {path.split(".")[0] for path, _ in self.named_parameters()} - {"layers"}
+        added |= {path.split(".")[2] for path in self.added_weights()}
+        check_choice("a parameter group", name, [*self.parameter_groups, *sorted(added - set(self.parameter_groups))])
         return [parameter for path, parameter in self.named_parameters() if name in path.split(".")]
 
     def set_up_learning(self, frozen: Sequence[str], initial: Mapping[str, float] | None) -> None:
@@ -75,14 +82,20 @@ class Unfoldable(PathEstimator):
             raise InputError("The classical mode has fixed values; use initial with mode=unfolded.")
         for parameter in self._own_parameters():
             parameter.requires_grad_(self.mode == "unfolded")
-        for name in [frozen] if isinstance(frozen, str) else frozen:
-            for parameter in self.group(name):
-                parameter.requires_grad_(False)
+        self.frozen = (frozen,) if isinstance(frozen, str) else tuple(frozen)
+        self.freeze(strictly=type(self).__module__.startswith("nf_torch."))
         for name, value in (initial or {}).items():
             for parameter in self.group(name):
                 if parameter.ndim:
                     raise InputError(f"{name} is not one number per layer; leave it out of initial.")
                 nn.init.constant_(parameter, check_number(f"initial.{name}", value))
+
+    def freeze(self, strictly: bool = True) -> None:
+        """Freeze the `frozen` groups. A subclass may add some after its base is built, so training calls this again."""
+        paths = {part for path, _ in self.named_parameters() for part in path.split(".")}
+        for name in self.frozen:
+            for parameter in self.group(name) if strictly or name in paths else ():
+                parameter.requires_grad_(False)
 
     @torch.no_grad()
     def project(self) -> None:

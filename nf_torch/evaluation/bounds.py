@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import erf
 
+from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.points import Scenario
 from nf_torch.evaluation.metrics import Values, decibels, to_values
 from nf_torch.evaluation.sources import Source
@@ -45,13 +46,14 @@ class Bounds:
     @cached_property
     def _at_0_db(self) -> dict[str, list[Values]]:
         scenario = self.source.origin
-        if not isinstance(scenario, Scenario):
+        paths = self.source.trials(0, 1).paths if isinstance(scenario, ChannelModel) else None
+        if paths is None or not (isinstance(scenario, Scenario) or type(scenario).paths is not ChannelModel.paths):  # type: ignore[union-attr]
             return {}
         # On one subcarrier the two gain models coincide.
-        models = ["free"] if scenario.independent_gains else list(NAMES)[self.source.system.num_subcarriers == 1 :]
+        models = ["free"] if paths.fading is not None else list(NAMES)[self.source.system.num_subcarriers == 1 :]
         parts: dict[str, list[list[Values]]] = {model: [] for model in models}
         total, labels = min(self.source.num_trials, MOST_TRIALS), self.source.system.array.polarisations
-        size = max(1, self.batch_size // (2 * scenario.num_paths * labels))
+        size = max(1, self.batch_size // (2 * paths.gain.shape[1] * labels))
         for start in range(0, total, size):
             trials = self.source.trials(start, min(start + size, total))
             pilots = self.source.pilots(trials, 0.0)
@@ -77,8 +79,9 @@ class Bounds:
                 "nmse_db": decibels(noise * nmse.mean()),
                 "median_nmse_db": decibels(noise * float(np.median(nmse))),
                 "angle_median_deg": math.degrees(noise**0.5 * median_error(angle)),
-                "distance_median_m": noise**0.5 * median_error(distance),
+                **({"distance_median_m": noise**0.5 * median_error(near[None])} if len(near) else {}),
                 **({"velocity_median_mps": noise**0.5 * median_error(velocity[0])} if velocity else {}),
             }
             for name, (nmse, angle, distance, *velocity) in self._at_0_db.items()
+            for near in [distance[~np.isnan(distance)]]  # A plane wave has no distance.
         ]

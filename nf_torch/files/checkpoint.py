@@ -14,6 +14,7 @@ from torch.nn.parameter import is_lazy
 from nf_torch.errors import InputError, InputWarning
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.dlomp import DLOMP
+from nf_torch.estimators.dlomp.layers import DictionaryUpdate
 from nf_torch.estimators.pursuit import PathCount
 from nf_torch.estimators.sbl_net import SBLNet
 from nf_torch.estimators.unfoldable import Unfoldable
@@ -22,7 +23,12 @@ from nf_torch.files.bundled import bundled
 from nf_torch.files.results import versions
 from nf_torch.physics.front_end import FrontEnd
 from nf_torch.physics.system import System
+from nf_torch.unfolding.denoisers.beam_gains import BeamGains
+from nf_torch.unfolding.denoisers.cnn import CNN
+from nf_torch.unfolding.denoisers.soft_threshold import SoftThreshold
+from nf_torch.unfolding.denoisers.subspace_gains import SubspaceGains
 from nf_torch.unfolding.trained_range import TrainedRange, settings_of
+from nf_torch.unfolding.unrolled import Unrolled
 
 FORMAT = "nf_torch checkpoint"
 CHECKPOINT_FORMAT_VERSION = 3
@@ -32,6 +38,9 @@ ADDED_WEIGHTS = {
     3: ("diffuse_stage.joint_networks.",),
 }
 KINDS: dict[str, Any] = {estimator.kind: estimator for estimator in (DLOMP, CoherentDLOMP)}
+DENOISERS: dict[str, Any] = {
+    f"nf_torch.{each.__name__}": each for each in (SoftThreshold, CNN, BeamGains, SubspaceGains)
+}
 # The kind of any other module. Its class is recorded for messages, and never imported.
 MODULE = "module"
 Checkpoint = dict[str, Any]
@@ -52,7 +61,27 @@ def _weights(module: object) -> dict[str, Any]:
 
 def _is_built_in(estimator: nn.Module) -> bool:
     """Whether its kind and architecture alone rebuild it."""
-    return isinstance(estimator, Unfoldable) and type(estimator) in KINDS.values() and not estimator.users_parts()
+    if not isinstance(estimator, Unfoldable) or type(estimator) not in KINDS.values():
+        return False
+    return not estimator.users_parts() and getattr(estimator, "layer", DictionaryUpdate) is DictionaryUpdate
+
+
+def _class_name(module: nn.Module) -> str:
+    """That of `module`, and of its layers if they are a user's."""
+    layer = getattr(module, "layer", None) if isinstance(module, DLOMP) else None
+    return type(module).__name__ + ("" if layer in (None, DictionaryUpdate) else f" of {layer.__name__} layers")
+
+
+def _shipped_network(content: Checkpoint, system: System, settings: dict[str, Any]) -> Unrolled | None:
+    """The `Unrolled` around a built-in denoiser that `content` was trained as, if it was. No class is imported."""
+    section = dict(content["training"].get("estimator", {}))
+    denoiser = dict(section.get("denoiser") or {})
+    kind = DENOISERS.get(str(denoiser.pop("_target_", None)))
+    is_plain = all(isinstance(each, str | int | float) for each in (*denoiser.values(), section.get("iteration", "")))
+    if section.get("_target_") != "nf_torch.Unrolled" or kind is None or not is_plain:
+        return None
+    sizes = {key: section[key] for key in ("num_layers", "iteration", "shared") if key in section}
+    return Unrolled(system, kind(system, **denoiser), **sizes | settings)
 
 
 def describe(
@@ -73,7 +102,7 @@ def describe(
         "format": FORMAT,
         "format_version": CHECKPOINT_FORMAT_VERSION,
         "kind": kind,
-        "module": None if kind != MODULE and _is_built_in(estimator) else type(estimator).__name__,
+        "module": None if kind != MODULE and _is_built_in(estimator) else _class_name(estimator),
         "architecture": architecture,
         "system": asdict(system),
         "training": training,
@@ -153,8 +182,8 @@ def load_checkpoint(
     Args:
         source: A file, or an estimator's name for its shipped weights, such as "dlomp_coherent_unfolded".
         system: The system to estimate for. Default: the one it was trained on.
-        into: A module that you have built, which gets the weights and is returned. All but the built-in unfolded
-            estimators need it, as no class is imported from a file. A `LearnedCombiner` gets the stored front end.
+        into: A module that you have built, which gets the weights and is returned. Your own classes
+            need it, as no class is imported from a file. A `LearnedCombiner` gets the stored front end.
         settings: Arguments of the estimator's class, in place of the checkpoint's.
     """
     content = read_checkpoint(source)
@@ -167,7 +196,9 @@ def load_checkpoint(
         return into
     if into is None and content.get("module") == SBLNet.__name__ and content["architecture"]:
         into = SBLNet(system or System(**content["system"]), **content["architecture"] | settings)
-    if into is None and (content["kind"] == MODULE or content.get("module")):
+    if into is None and content.get("module") == Unrolled.__name__:
+        into = _shipped_network(content, system or System(**content["system"]), settings)
+    if into is None and (content["kind"] == MODULE or (content.get("module") and "layer" not in settings)):
         raise InputError(f"{source} holds the weights of a {content.get('module')}; build one, and give it as into=.")
     try:
         trained_system = System(**content["system"])
@@ -210,9 +241,9 @@ def _load_unfoldable(estimator: Unfoldable, content: Checkpoint, source: object)
     held = f"was trained with {difference}" if difference else "holds weights of another shape"
     if trained.get("calibrated") and not difference:
         held = f"calibrates an array of {content['system'].get('num_antennas')} antennas"
-    other_class = content.get("module") not in (None, type(estimator).__name__)
+    other_class = content.get("module") not in (None, _class_name(estimator))
     if other_class:
-        held = f"holds a {content['module']} whose weights do not fit this {type(estimator).__name__}"
+        held = f"holds a {content['module']} whose weights do not fit this {_class_name(estimator)}"
     untouched = {}
     if not content.get("module") and not _is_built_in(estimator):
         # A built-in estimator's weights also serve its subclasses, and a user's parts keep their own.
@@ -221,13 +252,14 @@ def _load_unfoldable(estimator: Unfoldable, content: Checkpoint, source: object)
         untouched = {
             name: each
             for name, each in estimator.state_dict().items()
-            if name not in weights and name.split(".")[0] not in groups - set(parts)
+            if name not in weights
+            and (name.split(".")[0] not in groups - set(parts) or name in estimator.added_weights())
         }
     _load(estimator, untouched | weights, source, held)
     notes = [f"The checkpoint {source} was trained with {difference}."] if difference else []
     if other_class:
         notes.append(f"The checkpoint {source} was trained as a {content['module']}, whose code does not run here.")
-    if names := sorted({name.split(".")[0] for name in untouched}):
+    if names := sorted({name.split(".")[2 * name.startswith("layers.")] for name in untouched}):
         notes.append(f"The checkpoint {source} has no weights for your {', '.join(names)}, which stay as they are.")
     if isinstance(estimator, CoherentDLOMP) and estimator.calibration:
         notes.append(estimator.calibration.blind_spots() or "")

@@ -74,6 +74,9 @@ class Board(lightning.Callback):
             if parameter.ndim == 0 and not parameter.is_complex():
                 layer = re.fullmatch(r"layers\.(\d+)\.(.+)", name)
                 yield f"{layer[2]}/layer {int(layer[1]) + 1}" if layer else name.replace(".", "/"), float(parameter)
+            elif isinstance(estimator, Unfoldable) and name in estimator.added_weights():
+                _, index, own = name.split(".", 2)
+                yield f"{own} (rms)/layer {int(index) + 1}", float(parameter.abs().square().mean().sqrt())
 
     def _figures(self, module: Unfolding, twin: nn.Module | None) -> Iterator[tuple[str, Figure]]:
         estimator, showcase = module.estimator, _showcase(self.groups).to(module.device).current()

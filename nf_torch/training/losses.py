@@ -1,6 +1,6 @@
 """What training minimises. Each group counts in dB, so that no SNR swamps the others."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -47,6 +47,19 @@ def _after_quick_search(estimator: CoherentDLOMP, group: Group) -> Estimate:
     search.calibration, search.diffuse_stage = estimator.calibration, estimator.diffuse_stage
     search.screening = estimator.screening
     return search(group.pilots)
+
+
+def users_loss(
+    loss: Callable[[Estimate, Tensor], Tensor], estimator: nn.Module, group: Group, screening: Screening
+) -> Tensor:
+    """The mean of what a user's `loss` makes of the estimate and the true channels."""
+    group = group.current()
+    if group.h is None:
+        raise InputError("training.loss needs the true channels h; add them to the data file.")
+    value = loss(hooks.estimate(estimator, group.pilots, group.num_paths, screening), group.h)
+    if not isinstance(value, Tensor) or not value.is_floating_point():
+        raise InputError("training.loss returned no real tensor; return one number, or one for each trial.")
+    return value.mean()
 
 
 def _with_variance(estimate: Estimate, h: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from nf_torch.screening.stage import Screening
 from nf_torch.training.calibration import Calibrating
 from nf_torch.training.examples import Examples, Group
 from nf_torch.training.hooks import classical_twin, hook
-from nf_torch.training.losses import training_loss, validation_errors
+from nf_torch.training.losses import training_loss, users_loss, validation_errors
 from nf_torch.training.stopping import has_stalled, slurm_job
 
 MONITOR = "validation/score_db"
@@ -47,10 +47,17 @@ class Unfolding(lightning.LightningModule):
         self.classical_errors: list[float] = []
 
     def training_step(self, groups: list[Group], _: int) -> Tensor:
-        objective = self.examples.recipe.objective
+        objective, own = self.examples.recipe.objective, self.examples.recipe.loss
         # Dropout then draws the same in a resumed run as in an unbroken one.
         torch.manual_seed(hash((self.examples.source.seed, self.global_step, self.global_rank)))
-        loss = torch.stack([training_loss(self.estimator, group, objective, self.screening) for group in groups]).mean()
+        loss = torch.stack(
+            [
+                training_loss(self.estimator, group, objective, self.screening)
+                if own is None
+                else users_loss(own, self.estimator, group, self.screening)
+                for group in groups
+            ]
+        ).mean()
         self.log("training/loss_db", loss, batch_size=1)
         # A step in which no path is found still has to reach every parameter, or other processes would wait.
         return loss + 0 * sum(parameter.sum().real for parameter in self.parameters())

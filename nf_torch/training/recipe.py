@@ -1,9 +1,12 @@
 """What training draws, and for how long."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from nf_torch.errors import InputError, check_choice, check_count, check_number, check_positive, check_range
+from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.limits import MOST_PATHS, MOST_SUBCARRIERS, MOST_TRIALS
 
 
@@ -31,9 +34,12 @@ class Recipe:
     clustered_group_size: int = 16
     front_end_learning_rate: float = 0.05
     link_share: float = 0.0
+    loss: Callable[[Estimate, Tensor], Tensor] | None = None
 
     def __post_init__(self) -> None:
         check_choice("training.objective", self.objective, ("nmse", "calibration"))
+        if self.loss is not None and (not callable(self.loss) or self.objective != "nmse"):
+            raise InputError("training.loss needs objective=nmse, and a _target_ that builds a loss(estimate, h).")
         if self.energy_db is not None:
             check_range("training.energy_db", self.energy_db)
         for name in (

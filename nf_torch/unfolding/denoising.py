@@ -45,6 +45,8 @@ class ArrayDenoiser(nn.Module):
     joins_snapshots = False
     # Whether it leaves out subcarriers that were not measured. Any other gets them interpolated.
     skips_subcarriers = False
+    # False if it holds a user's dictionary.
+    fits_any_system = True
 
     def __init__(self, system: System) -> None:
         super().__init__()

@@ -126,7 +126,7 @@ class Unrolled(Estimator):
     @property
     def portable(self) -> bool:
         """Whether the weights serve other systems too, so that training may vary the system."""
-        return isinstance(self.denoiser_of(0), ArrayDenoiser)
+        return isinstance(first := self.denoiser_of(0), ArrayDenoiser) and first.fits_any_system
 
     def denoiser_of(self, depth: int) -> Denoiser:
         """The denoiser of the layer with this index."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -49,10 +49,41 @@ class SearchRules:
     pairing: Callable[[Subarrays, Tensor, Tensor], Signature] | None
 
 
+@dataclass(frozen=True)
+class Step:
+    """What a layer works on: the residual pilots of the two `arrays`, the last layer's `track`, and the `rules`."""
+
+    arrays: Subarrays
+    track: Track | None
+    rules: SearchRules
+
+
+@dataclass(frozen=True)
+class Peak:
+    """One subarray's angle.
+
+    Attributes:
+        cos_angle, power: [trials], the peak's place and height.
+        weakness: [trials], the residual's mean power over the peak's.
+        spectrum, cos_angles: [trials, columns], the power at each angle that was searched, and those angles.
+    """
+
+    cos_angle: Tensor
+    power: Tensor
+    weakness: Tensor
+    spectrum: Tensor
+    cos_angles: Tensor
+    signature: Signature | None
+
+
 class DictionaryUpdate(nn.Module):
     """Finds both angles with the current dictionaries, triangulates, and moves the distance.
 
     θⱼ = argmax ‖Wⱼᴴ zⱼ‖², then ρ ← ρ + step (sin(θ₂ - θ₁) / (δ sin θ₂) - ρ), with ρ = 1 / r₁.
+
+    For a layer of your own, override `first_angle`, `second_angle` or `inverse_distance`, and give the class to
+    `DLOMP` as `layer`. The first two return a dataclass with `cos_angle`, `power` and `weakness` [trials], and
+    `spectrum` over `cos_angles` [trials, columns]; change it with `dataclasses.replace`.
 
     Attributes:
         step: The share of the way to the triangulated 1/r that is taken. Classically 1.
@@ -73,52 +104,78 @@ class DictionaryUpdate(nn.Module):
 
     def forward(self, arrays: Subarrays, track: Track | None, rules: SearchRules) -> Track:
         """The next track. Without one, the search starts from the initial dictionary."""
-        dictionary = arrays.dictionary
+        step = Step(arrays, track, rules)
+        first = self.first_angle(step)
+        second = self.second_angle(step, first)
+        inverse_distance = self.inverse_distance(step, first, second).clamp(*arrays.inverse_range)
 
-        # Step 4: the first angle.
+        # Step 8: these distances are the update. `correlate` applies it to the columns that it needs.
+        _, second_inverse_distance = seen_from(arrays.baseline, first.cos_angle, inverse_distance)
+        peak_power = (first.power + second.power) / (2 * arrays.first.shape[2] * _noise_terms(arrays, first.signature))
+        angles = (first.cos_angle, second.cos_angle)
+        return Track(angles, (inverse_distance, second_inverse_distance), peak_power, first.signature)
+
+    def first_angle(self, step: Step) -> Peak:
+        """Step 4: cos θ₁, from the peak of ‖W₁ᴴ z₁‖²."""
+        arrays, track, rules = step.arrays, step.track, step.rules
         columns = first_columns(arrays, track, rules)
         correlation = correlate(arrays, 0, columns, track, rules)
         score = energy(correlation)
         signature = None if track is None else track.signature
         if track is None and rules.pairing is not None:
             signature = rules.pairing(arrays, correlation, score[:, 1:-1].argmax(1) + 1)
-            score = signature.score(score, signature.matching(arrays.first, 0) @ dictionary.initial.T)
+            score = signature.score(score, signature.matching(arrays.first, 0) @ arrays.dictionary.initial.T)
         elif signature is not None:
             score = signature.score(score, signature.matching(correlation.mT, 0))
-        best = score[:, 1:-1].argmax(1) + 1
-        first = read_peak(score, best, dictionary.cos_angles[columns], rules.interpolate_peaks).clamp(-1, 1)
-        first_peak = pick(score, best)
+        best, grid = score[:, 1:-1].argmax(1) + 1, arrays.dictionary.cos_angles[columns]
+        return _peak(
+            arrays,
+            read_peak(score, best, grid, rules.interpolate_peaks).clamp(-1, 1),
+            pick(score, best),
+            score,
+            grid,
+            signature,
+        )
 
-        # Step 5: the sub-dictionary that the distance range allows.
-        low, high = arrays.second_angle_range(first)
+    def second_angle(self, step: Step, first: Peak) -> Peak:
+        """Steps 5 and 6: cos θ₂, from the peak of ‖W₂ᴴ z₂‖² among the angles that the range of distances allows."""
+        arrays, dictionary, signature = step.arrays, step.arrays.dictionary, first.signature
+        low, high = arrays.second_angle_range(first.cos_angle)
         start = dictionary.column_of(low) - 1
         columns = dictionary.window(start, int((dictionary.column_of(high) - start).max()) + 2)
         grid = dictionary.cos_angles[columns]
         allowed = (grid >= low[:, None]) & (grid <= high[:, None]) & (grid.abs() < 1)
 
-        # Step 6: the second angle.
-        correlation = correlate(arrays, 1, columns, track, rules)
+        correlation = correlate(arrays, 1, columns, step.track, step.rules)
         score = energy(correlation)
         score = score if signature is None else signature.score(score, signature.matching(correlation.mT, 1))
         best = torch.where(allowed, score, -1)[:, 1:-1].argmax(1) + 1
-        second, second_peak = read_peak(score, best, grid, rules.interpolate_peaks), pick(score, best)
-        weights = torch.where(allowed, score / safe_divisor(second_peak)[:, None], 0) ** 4
+        cos_angle = read_peak(score, best, grid, step.rules.interpolate_peaks)
+        peak = _peak(arrays, cos_angle, pick(score, best), torch.where(allowed, score, 0), grid, signature)
+        weights = (peak.spectrum / safe_divisor(peak.power)[:, None]) ** 4
         centroid = (weights * grid).sum(1) / safe_divisor(weights.sum(1))
-        subcarriers, size = arrays.first.shape[1:]
-        terms = subcarriers if signature is None else signature.noise_terms
-        weakness = arrays.level * terms / subcarriers / safe_divisor(second_peak)
-        second = (second + (self.peak_softness * weakness).clamp_max(1) * (centroid - second)).clamp(-1, 1)
+        softened = cos_angle + (self.peak_softness * peak.weakness).clamp_max(1) * (centroid - cos_angle)
+        return replace(peak, cos_angle=softened.clamp(-1, 1))
 
-        # Step 7: the distances, in 1/r so that parallel and diverging rays stay in the range.
-        triangulated = triangulate(arrays.baseline, first, second).clamp(*arrays.inverse_range)
-        previous = dictionary.origin if track is None else track.inverse_distances[0]
-        trust = (1 - self.peak_threshold * weakness).clamp_min(0)
-        inverse_distance = (previous + self.step * trust * (triangulated - previous)).clamp(*arrays.inverse_range)
+    def inverse_distance(self, step: Step, first: Peak, second: Peak) -> Tensor:
+        """Step 7: the new ρ = 1 / r₁, [trials] in 1/m. In 1/r, parallel and diverging rays stay in the range."""
+        arrays = step.arrays
+        triangulated = triangulate(arrays.baseline, first.cos_angle, second.cos_angle).clamp(*arrays.inverse_range)
+        previous = arrays.dictionary.origin if step.track is None else step.track.inverse_distances[0]
+        trust = (1 - self.peak_threshold * second.weakness).clamp_min(0)
+        return previous + self.step * trust * (triangulated - previous)
 
-        # Step 8: these distances are the update. `correlate` applies it to the columns that it needs.
-        _, second_inverse_distance = seen_from(arrays.baseline, first, inverse_distance)
-        peak_power = (first_peak + second_peak) / (2 * size * terms)
-        return Track((first, second), (inverse_distance, second_inverse_distance), peak_power, signature)
+
+def _noise_terms(arrays: Subarrays, signature: Signature | None) -> Tensor | int:
+    """How many subcarriers' worth of noise a peak's power holds."""
+    return arrays.first.shape[1] if signature is None else signature.noise_terms
+
+
+def _peak(
+    arrays: Subarrays, cos_angle: Tensor, power: Tensor, spectrum: Tensor, grid: Tensor, signature: Signature | None
+) -> Peak:
+    weakness = arrays.level * _noise_terms(arrays, signature) / arrays.first.shape[1] / safe_divisor(power)
+    return Peak(cos_angle, power, weakness, spectrum, grid, signature)
 
 
 def first_columns(arrays: Subarrays, track: Track | None, rules: SearchRules) -> Tensor:

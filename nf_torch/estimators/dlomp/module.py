@@ -1,12 +1,13 @@
 """DL-OMP: Algorithms 1 and 2 of Zhang, Zhang and Eldar, classical or unfolded."""
 
+import pkgutil
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from nf_torch.errors import UnsupportedInput, check_choice, check_count, check_flag, check_positive
+from nf_torch.errors import InputError, UnsupportedInput, check_choice, check_count, check_flag, check_positive
 from nf_torch.estimators.dlomp.layers import (
     DictionaryUpdate,
     SearchRules,
@@ -29,6 +30,17 @@ from nf_torch.physics.geometry import seen_from
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.system import System
 from nf_torch.tensors import energy, safe_divisor
+
+
+def _layer_class(layer: object) -> type[DictionaryUpdate]:
+    if isinstance(layer, str):
+        try:
+            layer = pkgutil.resolve_name(layer)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise InputError(f"layer={layer} cannot be imported ({error}); give it as module.Class.") from None
+    if not isinstance(layer, type) or not issubclass(layer, DictionaryUpdate):
+        raise InputError(f"layer is {layer!r}; give a subclass of nf.DictionaryUpdate, and not an instance.")
+    return layer
 
 
 class DLOMP(Unfoldable, Pursuit):
@@ -56,6 +68,7 @@ class DLOMP(Unfoldable, Pursuit):
         update: "shared" (Algorithm 1), "per_column" (Algorithm 2), or "auto": shared for one path.
         frozen: The `parameter_groups` that training leaves alone.
         initial: A value for a group in every layer, in place of the classical one.
+        layer: The class of each layer, or its name as "module.Class". Each parameter or module that it adds is a group.
     """
 
     grid_based = True
@@ -86,6 +99,7 @@ class DLOMP(Unfoldable, Pursuit):
         max_paths: int = 10,
         frozen: Sequence[str] = (),
         initial: Mapping[str, float] | None = None,
+        layer: type[DictionaryUpdate] | str = DictionaryUpdate,
     ) -> None:
         super().__init__(system, num_paths, max_paths, mode)
         self.angle_oversampling = check_positive("angle_oversampling", angle_oversampling)
@@ -94,11 +108,16 @@ class DLOMP(Unfoldable, Pursuit):
         self.track_peak = check_flag("track_peak", track_peak)
         self.update = check_choice("update", update, ("auto", "shared", "per_column"))
         self.tries_both_endfires = self.interpolate_peaks
-        self.layers = nn.ModuleList(DictionaryUpdate() for _ in range(check_count("num_layers", num_layers)))
+        self.layer = _layer_class(layer)
+        self.layers = nn.ModuleList(self.layer() for _ in range(check_count("num_layers", num_layers)))
         # The classical mode leaves out what would change nothing at its values.
         self.pairing = Pairing() if mode == "unfolded" else None
         self.gain_network = GainShrinkage() if mode == "unfolded" else None
         self.set_up_learning(frozen, initial)
+
+    def added_weights(self) -> list[str]:
+        built_in = DictionaryUpdate().state_dict()
+        return [name for name in self.layers.state_dict(prefix="layers.") if name.split(".", 2)[2] not in built_in]
 
     def check(self, pilots: Pilots) -> None:
         if not self.system.is_line:

@@ -1,0 +1,4 @@
+_target_: nf_torch.OMP
+dictionary:
+  _target_: examples.my_dictionary.polar_start
+  rings: 4

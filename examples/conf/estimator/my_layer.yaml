@@ -1,0 +1,5 @@
+defaults:
+  - dlomp_unfolded
+  - _self_
+
+layer: examples.my_layer.ShrunkDistance

@@ -1,0 +1,3 @@
+_target_: examples.my_scenario.Wall
+wall: 25.0
+reflection: 0.5
