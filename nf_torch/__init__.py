@@ -1,5 +1,6 @@
 """Near-field channel estimation for very large antenna arrays. `__all__` is the public surface."""
 
+from nf_torch.channels.base import ChannelModel
 from nf_torch.channels.clusters import Clustered
 from nf_torch.channels.laws.cdl import CDL
 from nf_torch.channels.laws.independent_sources import IndependentSources
@@ -13,14 +14,18 @@ from nf_torch.channels.tr38901 import TR38901
 from nf_torch.diagnosis.dataset import DataSet, load_data
 from nf_torch.errors import InputError, InputWarning, UnsupportedInput
 from nf_torch.estimators.baselines.gmm import GMM
+from nf_torch.estimators.baselines.hybrid_field import HybridFieldOMP
 from nf_torch.estimators.baselines.least_squares import GenieLS, LeastSquares
 from nf_torch.estimators.baselines.lmmse import LMMSE
+from nf_torch.estimators.baselines.music import MUSIC
+from nf_torch.estimators.baselines.omp import OMP
 from nf_torch.estimators.baselines.polar_omp import PolarOMP
 from nf_torch.estimators.baselines.refinement import Refined
 from nf_torch.estimators.baselines.sbl import SBL
 from nf_torch.estimators.coherent import CoherentDLOMP
 from nf_torch.estimators.coherent.with_diffuse import WithDiffuse
 from nf_torch.estimators.dlomp import DLOMP
+from nf_torch.estimators.dlomp.layers import DictionaryUpdate
 from nf_torch.estimators.sbl_net import SBLNet
 from nf_torch.evaluation.metrics import nmse, nmse_db
 from nf_torch.evaluation.pictures.call import draw_estimate
@@ -51,19 +56,24 @@ __all__ = [
     "DLOMP",
     "GMM",
     "LMMSE",
+    "MUSIC",
+    "OMP",
     "SBL",
     "TR38901",
     "BeamCodebook",
     "BeamGains",
+    "ChannelModel",
     "Channels",
     "Clustered",
     "CoherentDLOMP",
     "DataSet",
+    "DictionaryUpdate",
     "Estimate",
     "FrontEnd",
     "FullArray",
     "GenieLS",
     "Hybrid",
+    "HybridFieldOMP",
     "IndependentSources",
     "InputError",
     "InputWarning",

@@ -11,6 +11,9 @@ from nf_torch.physics.steering import sum_of_paths
 from nf_torch.physics.system import SPEED_OF_LIGHT, System
 from nf_torch.tensors import Batch, phasor, pick, power
 
+# A distance over the farthest one searched, above which a path counts as a plane wave.
+FAR_FIELD_RATIO = 1000
+
 
 @dataclass(frozen=True)
 class Paths(Batch):
@@ -18,7 +21,7 @@ class Paths(Batch):
 
     Attributes:
         cos_angle: u = cos θ, with θ from the array's first axis.
-        distance: r, in metres.
+        distance: r, in metres; `inf` for a plane wave.
         delay: τ, in seconds.
         gain: g, complex, at the carrier.
         fading: [trials, paths, subcarriers], a further factor on each gain. None for physical paths.
@@ -51,12 +54,17 @@ class Paths(Batch):
         """[trials, paths, dimensions], along the axes of the system's array."""
         return self.cos_angle[..., None] if self.direction is None else system.array.along_axes(self.direction)
 
+    def is_far(self, system: System) -> Tensor:
+        """[trials, paths]: plane waves, and sources over 1,000 times as far as the system searches."""
+        return self.distance > FAR_FIELD_RATIO * system.distance_range[1]
+
     @property
     def position(self) -> Tensor:
-        """The source of the strongest path, as `Estimate.position` gives it."""
+        """The source of the strongest path, as `Estimate.position` gives it. NaN if that is a plane wave."""
+        distance = self.distance.masked_fill(self.distance.isinf(), torch.nan)
         if self.direction is not None and self.reference is not None:
-            return self.reference + pick(self.direction * self.distance[..., None], power(self.gain).argmax(1))
-        return pick(to_position(self.cos_angle, self.distance), power(self.gain).argmax(1))
+            return self.reference + pick(self.direction * distance[..., None], power(self.gain).argmax(1))
+        return pick(to_position(self.cos_angle, distance), power(self.gain).argmax(1))
 
     def user_velocity(self, system: System) -> Tensor | None:
         """[trials, 3] in m/s: the strongest path's `velocity`, if there is one and the system has several times."""

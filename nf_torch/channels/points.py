@@ -22,6 +22,13 @@ from nf_torch.tensors import phasor, pick, power, scaled
 RIPPLES = 3
 
 
+def near_count(name: str, share: float, paths: int) -> int:
+    """How many of the `paths` are near, for the `share` that the setting `name` gives. A half rounds up."""
+    if check_positive(name, share, or_zero=True) > 1:
+        raise InputError(f"{name} is {share:g}; give a share from 0 to 1.")
+    return int(share * paths + 0.5)
+
+
 @dataclass(frozen=True)
 class Scenario(ChannelModel):
     """A distribution of channels: uniform u = cos θ and distance r, Gaussian gains, each channel at mean power 1.
@@ -45,6 +52,8 @@ class Scenario(ChannelModel):
         exact_geometry: Over snapshots, move each path's source with the time and the port, and take its direction,
             delay and phase from there. The strongest path's source is the user, whose array faces a random level
             direction, and the others are its mirror images. Otherwise places stay, and only phases move.
+        near_share: The share of the paths, rounded to a whole number, that are spherical waves. The others are plane
+            waves: their `Paths.distance` is `inf`, and they keep the delay of the distance that was drawn.
     """
 
     num_paths: int = 1
@@ -60,6 +69,7 @@ class Scenario(ChannelModel):
     response_error: float = 0.0
     speed: float = 0.0
     exact_geometry: bool = False
+    near_share: float = 1.0
 
     def __post_init__(self) -> None:
         check_count("scenario.num_paths", self.num_paths, limit=MOST_PATHS)
@@ -69,6 +79,8 @@ class Scenario(ChannelModel):
         check_range("scenario.elevation_range_deg", self.elevation_range_deg)
         check_flag("scenario.independent_gains", self.independent_gains)
         check_flag("scenario.exact_geometry", self.exact_geometry)
+        if self._near_paths < self.num_paths and self.exact_geometry:
+            raise InputError("A plane wave has no source to move; set scenario.near_share=1 or exact_geometry=false.")
         if self.distance_range is not None:
             check_positive_range("scenario.distance_range", self.distance_range)
         low, high = check_range("scenario.cos_angle_range", self.cos_angle_range)
@@ -76,12 +88,17 @@ class Scenario(ChannelModel):
             raise InputError(f"scenario.cos_angle_range is [{low:g}, {high:g}]; give cosines within [-1, 1].")
 
     @property
+    def _near_paths(self) -> int:
+        return near_count("scenario.near_share", self.near_share, self.num_paths)
+
+    @property
     def model_order(self) -> int:
         return self.num_paths
 
     @property
     def summary(self) -> str:
-        return f"with L = {self.num_paths}"
+        far = self.num_paths - self._near_paths
+        return f"with L = {self.num_paths}" + (f" ({far} far)" if far else "")
 
     def _draw(
         self, system: System, generators: Sequence[np.random.Generator], dtype: torch.dtype, device: torch.device
@@ -166,4 +183,5 @@ class Scenario(ChannelModel):
         cos_angle = generator.uniform(*self.cos_angle_range, count)
         distance = generator.uniform(*(self.distance_range or system.distance_range), count)
         delay = (distance + generator.uniform(0, self.max_excess_distance, count)) / SPEED_OF_LIGHT
+        distance[self._near_paths :] = np.inf
         return np.stack([cos_angle, distance, delay, *generator.standard_normal((2, count))])

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from nf_torch.channels.paths import Paths
+from nf_torch.channels.paths import FAR_FIELD_RATIO, Paths
 from nf_torch.errors import InputError
 from nf_torch.fitting.estimate import Estimate
 from nf_torch.physics.geometry import to_position
@@ -18,7 +18,6 @@ from nf_torch.tensors import as_tensors, energy, normalised, safe_divisor, scale
 Values = NDArray[np.float64]
 FLOOR = 1e-30  # An exact estimate scores -300 dB, which JSON can hold.
 BOOTSTRAP_SAMPLES = 1000
-FAR_FIELD_RATIO = 1000  # The distance over the farthest one searched, above which an estimate is far-field.
 
 
 def to_values(tensor: Tensor) -> Values:
@@ -103,7 +102,8 @@ def path_errors(system: System, estimate: Estimate, paths: Paths) -> dict[str, V
     error in what the array measures: cos θ on a line, and the direction along its axes otherwise. A true path
     left without a partner is NaN. Distances beyond the searched range count as its far end. Where the estimate has
     standard errors, "..._covered" says whether its 95% interval holds the truth; for a direction, in what share of
-    its three components. It is NaN in a trial that `is_withheld`.
+    its three components. It is NaN in a trial that `is_withheld`. A true path that `is_far` is scored by its angle
+    alone, and has NaN for its distance.
     """
     from scipy.optimize import linear_sum_assignment  # Slow to import, and `import nf_torch` does not need it.
 
@@ -113,6 +113,7 @@ def path_errors(system: System, estimate: Estimate, paths: Paths) -> dict[str, V
     found, found_distance, true, true_distance = (
         to_values(tensor) for tensor in (direction, estimate.distance, paths.own_direction(system), paths.distance)
     )
+    true_distance[paths.is_far(system).numpy(force=True)] = np.nan
     partners = np.full(true_distance.shape, -1)
     for trial, gaps in enumerate(np.linalg.norm(true[:, :, None] - found[:, None], axis=3)):
         rows, columns = linear_sum_assignment(np.nan_to_num(gaps, nan=10))
@@ -125,7 +126,7 @@ def path_errors(system: System, estimate: Estimate, paths: Paths) -> dict[str, V
 
     chord = paired(_unit_vectors(system, estimate)) - _unit_vectors(system, paths)
     angle = 2 * np.arcsin(np.minimum(np.linalg.norm(chord, axis=2) / 2, 1))
-    farthest = np.maximum(system.distance_range[1], true_distance.max(1, keepdims=True))
+    farthest = np.fmax(system.distance_range[1], np.fmax.reduce(true_distance, 1, keepdims=True))
     distance = np.minimum(paired(found_distance)[..., 0], farthest) - true_distance
     errors = {"angle": np.degrees(angle), "distance": np.abs(distance), "matched": 1.0 - np.isnan(angle)}
     by_angle = (chord, estimate.direction_std) if found.shape[2] > 1 else (chord[..., :1], estimate.cos_angle_std)
@@ -134,7 +135,7 @@ def path_errors(system: System, estimate: Estimate, paths: Paths) -> dict[str, V
     for name, (miss, deviation) in (("angle", by_angle), ("distance", by_distance)):
         if deviation is not None:
             covered = (np.abs(miss) <= 1.96 * paired(deviation.numpy(force=True))).mean(2)
-            errors[f"{name}_covered"] = np.where(np.isnan(angle) | withheld[:, None], np.nan, covered)
+            errors[f"{name}_covered"] = np.where(np.isnan(errors[name]) | withheld[:, None], np.nan, covered)
     return errors
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nf_torch.channels.paths import FAR_FIELD_RATIO
 from nf_torch.evaluation.metrics import (
     FLOOR,
     Values,
@@ -36,7 +37,10 @@ def score(system: System, estimate: Estimate, trials: Trials) -> Scores:
             scores |= path_errors(system, estimate, trials.paths)
         if trials.position is not None:
             scores["position"] = to_values(position_within_range(system, estimate))
-            scores["true_position"] = to_values(from_array(system, trials.position))
+            true = to_values(from_array(system, trials.position))
+            # A user in the far field has a direction, but no position to miss.
+            far = np.linalg.norm(true, axis=1, keepdims=True) > FAR_FIELD_RATIO * system.distance_range[1]
+            scores["true_position"] = np.where(far, np.nan, true)
     if estimate.velocity is not None and trials.velocity is not None:
         found = to_values(velocity_from_array(system, estimate.velocity, estimate.position))
         true = to_values(velocity_from_array(system, trials.velocity, trials.position))

@@ -76,6 +76,7 @@ def descend(
     slack: float = 0.0,
     reuse: float = 0.0,
     snapshots: int = 1,
+    plane_waves: bool = False,
 ) -> Fit:
     """Move the paths of `fit` to the nearest minimum of the residual: θ ← θ + length (C + λ diag C)⁻¹ Re Dᴴz.
 
@@ -87,6 +88,7 @@ def descend(
         slack: This share of what is still unexplained counts as noise in deciding when a trial has converged.
         reuse: C is kept after a step that explains less than this share of the weakest path's energy.
         snapshots: Each run of this many trials shares its paths' places and delays. Each trial has its own gains.
+        plane_waves: Whether a path with ρ = 0 keeps it.
     """
     if fit.support.slots == 0:
         return fit
@@ -109,6 +111,9 @@ def descend(
         matrix = matrix + torch.diag_embed((damping * damping_factor)[:, None] * matrix.diagonal(dim1=-2, dim2=-1))
         start = fit.support.parameters()
         down, up = (low - start).clamp_max(0).flatten(1), (high - start).clamp_min(0).flatten(1)
+        if plane_waves:
+            is_distance = start.new_tensor(_per_parameter(fit.support, 0, 1, 0)) > 0
+            up = up.masked_fill((is_distance & (start == 0)).flatten(1), 0)
         step = _bounded_step(matrix, descent, down, up)
         expected_cost_drop = (step * descent).sum(1).abs()
         disturbance = pooled(noise + slack * fit.excess(observation) if slack else noise, snapshots)

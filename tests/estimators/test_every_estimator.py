@@ -34,9 +34,15 @@ BUILDERS = {
     "pomp_uniform": lambda system, paths: nf.PolarOMP(system, paths),
     "pomp_nonuniform": lambda system, paths: nf.PolarOMP(system, paths, sampling="nonuniform"),
     "omp_farfield": lambda system, paths: nf.PolarOMP(system, paths, sampling="far_field"),
+    "psomp_refined": lambda system, paths: nf.PolarOMP(
+        system, paths, sampling="nonuniform", atoms_per_path=2, iterations=2, far_ring=True, components=2
+    ),
+    "hf_omp": lambda system, paths: nf.HybridFieldOMP(system, paths, atoms_per_path=2),
+    "music": lambda system, paths: nf.MUSIC(system, paths, iterations=3),
     "ls": lambda system, paths: nf.LeastSquares(system),
     "lmmse": lambda system, paths: deepcopy(fitted(nf.LMMSE, system)),
     "gmm": lambda system, paths: deepcopy(fitted(nf.GMM, system, num_components=2)),
+    "omp": lambda system, paths: nf.OMP(system, torch.fft.fft(torch.eye(system.num_antennas)), paths),
     "sbl": lambda system, paths: nf.SBL(system, iterations=4),
     "unrolled": lambda system, paths: nf.Unrolled(system, nf.BeamGains(system)),
 }
@@ -45,6 +51,7 @@ SET_UPS = [
     *((name, "auto", SMALL) for name in BUILDERS),
     *((name, 2, SMALL) for name in BUILDERS if "omp" in name),
     *((name, "auto", SNAPSHOTS) for name in ("dlomp", "dlomp_coherent_unfolded", "ls", "lmmse", "gmm", "unrolled")),
+    ("music", 2, SNAPSHOTS),
     *(("sbl_net", "auto", system) for system in (SMALL, SNAPSHOTS)),
 ]
 

@@ -46,10 +46,14 @@ def ring_counts(system: System, cos_angles: Tensor, beta: float) -> Tensor:
     return (_first_ring(system, cos_angles, beta) / system.distance_range[0]).floor().long() + 1
 
 
-def nonuniform_grid(system: System, cos_angles: Tensor, beta: float, origin: float) -> Grid:
-    """Cui and Dai's grid around the point `origin` (m) of the array: an atom at r_max, rings at Z / q to r_min."""
+def nonuniform_grid(system: System, cos_angles: Tensor, beta: float, origin: float, far_ring: bool = False) -> Grid:
+    """Cui and Dai's grid around the point `origin` (m) of the array: rings at Z / q, down to r_min.
+
+    For q = 0 it has an atom at r_max, or with `far_ring` a plane wave.
+    """
+    outermost = 0.0 if far_ring else system.inverse_range[0]
     counts = ring_counts(system, cos_angles, beta)
     ring = torch.arange(int(counts.sum())) - (counts.cumsum(0) - counts).repeat_interleave(counts)
     cos_angle = cos_angles.repeat_interleave(counts)
-    inverse_distance = torch.where(ring == 0, system.inverse_range[0], ring / _first_ring(system, cos_angle, beta))
+    inverse_distance = torch.where(ring == 0, outermost, ring / _first_ring(system, cos_angle, beta))
     return seen_from(-origin, cos_angle, inverse_distance)

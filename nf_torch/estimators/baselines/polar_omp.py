@@ -6,9 +6,10 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from nf_torch.errors import UnsupportedInput, check_choice, check_positive
+from nf_torch.errors import UnsupportedInput, check_choice, check_count, check_flag, check_positive
 from nf_torch.estimators.baselines import polar_grids
 from nf_torch.estimators.baselines.polar_search import PolarSearch, extents
+from nf_torch.estimators.baselines.refinement import off_grid
 from nf_torch.estimators.pursuit import Detection, PathCount, Pursuit
 from nf_torch.fitting.fit import Fit
 from nf_torch.fitting.grids import angle_count, angle_grid
@@ -18,13 +19,15 @@ from nf_torch.physics.operators import Operator
 from nf_torch.physics.pilots import Pilots
 from nf_torch.physics.steering import carrier_steering
 from nf_torch.physics.system import System
-from nf_torch.tensors import Memo, energy, inverse_energy
+from nf_torch.tensors import Memo, energy, inverse_energy, principal_axes
 from nf_torch.unfolding.base import MEBIBYTE
 
 SAMPLINGS = ("uniform", "nonuniform", "far_field")
 # The size of a block of correlations, in complex numbers, chosen to stay in the CPU cache.
 BLOCK = 2**20
 SIGNALS_PER_BLOCK = 512
+# The number of columns that are scored exactly after a search on principal components.
+SHORTLIST = 32
 
 
 @dataclass
@@ -58,9 +61,15 @@ class PolarOMP(Pursuit):
         ring_origin: Where the nonuniform rings are centred: "first_antenna" or "centre". The
             first is the stronger on two subarrays; on a random combiner they are about equal.
         max_dictionary_mb: A larger dictionary is refused before it is allocated.
+        atoms_per_path: It takes this many columns for each of `num_paths` or `max_paths`, and returns each as a path.
+            A source between grid points needs several. P-SOMP takes 2.
+        iterations: The most Gauss-Newton steps that then move the columns off the grid, as in `Refined` and P-SIGW.
+            With `num_paths="auto"` they follow each new column, so that none is spent on the grid's error.
+        far_ring: Whether the outermost nonuniform ring holds plane waves, as in Cui and Dai's paper, in place of the
+            far end of `system.distance_range`. Refined paths may then leave that range too.
+        components: If given, a line's search is faster: this many of the residual's principal components over the
+            subcarriers give a shortlist, and only that is scored on all subcarriers.
     """
-
-    grid_based = True
 
     def __init__(
         self,
@@ -74,9 +83,21 @@ class PolarOMP(Pursuit):
         ring_origin: str = "first_antenna",
         max_paths: int = 10,
         max_dictionary_mb: float = 2048,
+        atoms_per_path: int = 1,
+        iterations: int = 0,
+        far_ring: bool = False,
+        components: int | None = None,
     ) -> None:
         super().__init__(system, num_paths, max_paths)
+        self.atoms_per_path = check_count("atoms_per_path", atoms_per_path)
+        self.max_paths *= self.atoms_per_path
+        if self.num_paths != "auto":
+            self.num_paths *= self.atoms_per_path
+        self.iterations = check_count("iterations", iterations, 0)
+        self.far_ring = check_flag("far_ring", far_ring)
+        self.components = None if components is None else check_count("components", components)
         self.sampling = check_choice("sampling", sampling, SAMPLINGS)
+        self.grid_based, self.plane_waves = self.iterations == 0, self.sampling == "far_field"
         self.num_angles = angle_count(system, angle_oversampling)
         self.angle_oversampling = angle_oversampling
         self.distance_step = check_positive("distance_step", distance_step)
@@ -92,6 +113,8 @@ class PolarOMP(Pursuit):
             return None
         extent = float(extents(self.system).max())
         distances = polar_grids.inverse_distances(self.system, self.sampling, self.distance_step, self.beta, extent)
+        if self.far_ring and self.sampling == "nonuniform":
+            distances[0] = 0
         return PolarSearch(self.system, self.angle_oversampling, distances)
 
     @property
@@ -113,10 +136,14 @@ class PolarOMP(Pursuit):
             return polar_grids.uniform_grid(self.system, cos_angles, self.distance_step)
         if self.sampling == "nonuniform":
             origin = self.system.aperture / 2 if self.ring_origin == "centre" else 0.0
-            return polar_grids.nonuniform_grid(self.system, cos_angles, self.beta, origin)
+            return polar_grids.nonuniform_grid(self.system, cos_angles, self.beta, origin, self.far_ring)
         return cos_angles, torch.zeros_like(cos_angles)
 
     def check(self, pilots: Pilots) -> None:
+        if isinstance(pilots, Pilots) and self.num_paths != "auto":
+            atoms, most = self.num_paths, pilots.front_end.num_measurements
+            if atoms // self.atoms_per_path <= most < atoms:
+                raise UnsupportedInput(f"{atoms} atoms are more than the {most} measurements; lower atoms_per_path.")
         super().check(pilots)
         rows = self.system.num_antennas + pilots.front_end.num_measurements
         numbers = self.num_columns * rows
@@ -161,24 +188,46 @@ class PolarOMP(Pursuit):
         spectrum = partial(_correlation_power, columns)
         return [inverse_energy(operator.column_energy(columns, spectrum, lambda p: p.sum(1)[:, None]))]
 
-    @torch.no_grad()
     def detect(self, observation: Observation, fit: Fit) -> Detection:
-        operator, residual = observation.operator, fit.residual
-        tables = self._tables_for(residual)
+        return Detection(self.strongest(observation, fit.residual))
+
+    def refit(self, observation: Observation, support: Support) -> Fit:
+        if self.iterations and self.num_paths == "auto":
+            return off_grid(observation, support, self.iterations, self)
+        return super().refit(observation, support)
+
+    def finish(self, observation: Observation, fit: Fit) -> Fit:
+        if self.iterations and self.num_paths != "auto":
+            return off_grid(observation, fit.support, self.iterations, self)
+        return fit
+
+    @torch.no_grad()
+    def strongest(self, observation: Observation, residual: Tensor) -> Support:
+        """The column, as [trials, 1], that best matches the rows of `residual` [trials, rows, measurements]."""
+        operator, tables = observation.operator, self._tables_for(residual)
         if self._search is not None:
             shared = operator if operator.is_shared else None
             inputs = [] if shared is None else shared.contents()
             stored = tables.measured.get(inputs, partial(self._search.columns, shared, residual))
-            return Detection(self._search.strongest(observation, stored, residual))
+            return self._search.strongest(observation, stored, residual)
         assert tables.dictionary is not None
         cos_angle, inverse_distance, columns = tables.dictionary
         (measured,) = tables.measured.get(operator.contents(), partial(self._measure, operator, columns))
-        if operator.num_trials == 1:
-            score = _correlation_power(measured, residual)
+        shared, leading = operator.num_trials == 1, residual
+        if self.components is not None and residual.shape[1] > self.components:
+            leading = principal_axes(residual)[..., -self.components :].mH @ residual
+        if shared:
+            score = _correlation_power(measured, leading)
         else:
-            score = _correlation_power(columns, operator.back_project(residual)) * measured
-        best = score.argmax(1, keepdim=True)
-        return Detection(Support.on_line(cos_angle[best], inverse_distance[best]))
+            score = _correlation_power(columns, operator.back_project(leading)) * measured
+        if leading is residual:
+            best = score.argmax(1, keepdim=True)
+        else:
+            shortlist = score.topk(min(SHORTLIST, score.shape[1])).indices
+            atoms = measured[shortlist].conj() if shared else operator.measure(columns[shortlist].conj())
+            exact = energy(atoms @ residual.mH) * inverse_energy(energy(atoms))
+            best = shortlist.gather(1, exact.argmax(1, keepdim=True))
+        return Support.on_line(cos_angle[best], inverse_distance[best])
 
     def stored(self, pilots: Pilots) -> list[Tensor]:
         """The tensors that are kept between calls on such `pilots`."""

@@ -1,0 +1,12 @@
+# Cui and Dai's P-SIGW: P-SOMP, whose atoms then move off the grid.
+_target_: nf_torch.PolarOMP
+sampling: nonuniform
+angle_oversampling: 2
+beta: 1.2                 # Smaller values put the rings closer together.
+ring_origin: centre       # or first_antenna
+far_ring: true            # The outermost ring holds plane waves.
+components: 8             # Of the residual, to shortlist columns. null scores every column on every subcarrier.
+atoms_per_path: 2
+iterations: 10            # Gauss-Newton steps off the grid.
+max_paths: 10
+max_dictionary_mb: 2048
