@@ -4,7 +4,12 @@ defaults:
   - override /scenario: multipath
 
 title: Costs, 3 paths, 10 dB
-baselines: [dlomp_unfolded, dlomp_coherent, pomp_nonuniform, omp_farfield, ls]
+baselines:   # OMP does badly on the two subarrays that DL-OMP needs, so it gets as many antennas at random.
+  - dlomp_unfolded
+  - dlomp_coherent
+  - {estimator: psomp, front_end: random_selection}
+  - {estimator: omp_farfield, front_end: random_selection}
+  - ls
 snr_db: [10]
 trials: 100
 bounds: false

@@ -2,7 +2,7 @@
 # NMSE against the user's distance, from the near field to beyond the Rayleigh distance of 86 m.
 title: Line of sight, 128 antennas, 10 dB
 baselines:   # OMP does badly on the two subarrays that DL-OMP needs, so it gets as many antennas at random.
-  - {estimator: pomp_nonuniform, front_end: random_selection}
+  - {estimator: psomp, front_end: random_selection}
   - {estimator: omp_farfield, front_end: random_selection}
   - genie_ls
 snr_db: [10]

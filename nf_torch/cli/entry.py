@@ -26,7 +26,7 @@ from nf_torch.errors import HeldOutWarning, InputError, InputWarning, MisfitWarn
 from nf_torch.files.bundled import bundled
 
 TEXT_KEYS = re.compile(
-    r"\+{0,2}(data\.path|data\.keys\.\w+|estimates\.\w+(\.path)?|checkpoint|output_dir|redraw|title)"
+    r"\+{0,2}(data\.path|data\.keys\.\w+|estimates\.\w+(\.path)?|checkpoint|output_dir|redraw|title|plot_style)"
 )
 # torch raises a plain RuntimeError when the CPU's memory runs out.
 OUT_OF_MEMORY = re.compile("can't allocate memory|not enough memory|out of memory")
@@ -40,6 +40,8 @@ def quoted(argument: str, multirun: bool) -> str:
         argument = argument[1:-1]
     key, _, value = argument.partition("=")
     if not TEXT_KEYS.fullmatch(key) or value in ("", "null") or value[0] in "'\"{" or "${" in value:
+        return argument
+    if key.endswith("plot_style") and value[0] == "[":  # A list of styles.
         return argument
     values = value.split(",") if multirun and not os.path.exists(value) else [value]
     return f"{key}={','.join(QuotedString(text, Quote.single).with_quotes() for text in values)}"

@@ -78,6 +78,8 @@ def link_step(config: Config, labels: dict[str, Any]) -> tuple[Step, UplinkSetti
         raise InputError("task=link needs trials, and baselines of its own; start from experiment=link.")
     if config["data"]["path"] is not None:
         raise InputError("task=link draws its own channels; leave out data.path.")
+    if config["distance"] is not None:
+        raise InputError("task=link places its own users; leave out distance.")
     settings = UplinkSettings(**check_keys("link", config["link"], [each.name for each in fields(UplinkSettings)]))
     for name in as_list(config["baselines"]):
         check_choice("a baseline of task=link", name, BASELINES)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode, flop_registry
 
+from nf_torch.estimators.unfoldable import Unfoldable
 from nf_torch.files.results import Row
 
 aten = torch.ops.aten
@@ -63,13 +64,14 @@ class _OperatorNames(TorchDispatchMode):
 
 def count_parameters(module: nn.Module) -> int:
     """The real numbers in the parameters of `module`, frozen ones included. A shared parameter counts once."""
+    if isinstance(module, Unfoldable) and module.mode == "classical":  # It holds its constants as parameters.
+        return 0
     return sum(each.numel() * (2 if each.is_complex() else 1) for each in module.parameters())
 
 
 @torch.no_grad()
 def count_operations(work: Callable[[], object], trials: int) -> Row:
     """Millions of real operations for each of the `trials` that `work` estimates, and the kinds of work left out."""
-    work()  # What an estimator builds once and keeps, such as a dictionary, is not counted.
     with FlopCounterMode(display=False, custom_mapping=_formulas()) as counter, _OperatorNames() as seen:
         work()
     missed = [kind for kind, parts in UNCOUNTED.items() if any(part in name for part in parts for name in seen.names)]

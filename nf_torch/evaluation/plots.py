@@ -5,52 +5,31 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nf_torch.evaluation.looks import Looks
 from nf_torch.evaluation.maps import MAPS
-from nf_torch.evaluation.style import RC, as_text, line_style, new_figure, save_figure
+from nf_torch.evaluation.quantities import AXES
+from nf_torch.evaluation.style import (
+    add_legend,
+    as_text,
+    line_style,
+    looks_of,
+    new_figure,
+    plain_log_ticks,
+    save_figure,
+    single_figure,
+    styled,
+)
 from nf_torch.evaluation.table import label
 from nf_torch.files.results import Results, Row, write_csv
 
-# The label of each quantity, the factor into the label's unit, and the scale of its axis.
-AXES: dict[str, tuple[str, float, str]] = {
-    "nmse_db": ("NMSE (dB)", 1, "linear"),
-    "median_nmse_db": ("Median NMSE (dB)", 1, "linear"),
-    "predicted_nmse_db": ("Predicted NMSE (dB)", 1, "linear"),
-    "angle_median_deg": ("Median angle error (degrees)", 1, "log"),
-    "angle_rmse_deg": ("RMS angle error (degrees)", 1, "log"),
-    "distance_median_m": ("Median distance error (m)", 1, "log"),
-    "distance_rmse_m": ("RMS distance error (m)", 1, "log"),
-    "position_median_m": ("Median position error (m)", 1, "log"),
-    "velocity_median_mps": ("Median velocity error (m/s)", 1, "log"),
-    "ms_per_estimate": ("Time per estimate (ms)", 1, "log"),
-    "explained": ("Share of the pilots' energy explained", 1, "linear"),
-    "snr_db": ("SNR (dB)", 1, "linear"),
-    "system.num_antennas": ("Antennas $N$", 1, "linear"),
-    "system.num_subcarriers": ("Subcarriers $M$", 1, "linear"),
-    "system.carrier_frequency": ("Carrier frequency (GHz)", 1e-9, "linear"),
-    "system.bandwidth": ("Bandwidth (MHz)", 1e-6, "linear"),
-    "system.antenna_spacing": ("Antenna spacing (mm)", 1e3, "linear"),
-    "front_end.num_measurements": ("Pilot measurements $P$", 1, "linear"),
-    "estimator.num_layers": ("Dictionary updates $K$", 1, "linear"),
-    "bler": ("Block error rate", 1, "log"),
-    "link.speed": ("Speed (m/s)", 1, "linear"),
-    "sum_rate": ("Sum rate (bit/s/Hz)", 1, "linear"),
-    "epsilon_w": (r"Correlation of neighbouring angles $\epsilon_W$", 1, "linear"),
-    "epsilon_d": (r"Correlation of neighbouring distances $\epsilon_D$", 1, "linear"),
-    "z": ("$z$ (1/m)", 1, "linear"),
-    "x": ("$x$ (1/m$^2$)", 1, "linear"),
-    "mu": (r"Interference ratio $\mu$", 1, "log"),
-    "updates": ("Dictionary updates", 1, "linear"),
-    "peak_mb": ("Peak memory (MB)", 1, "log"),
-    "scenario.num_paths": ("Paths $L$", 1, "linear"),
-    "trials": ("Trials", 1, "linear"),
-    "stored_mb": ("Stored dictionary (MB)", 1, "log"),
-}
 PANEL_TITLES = {"multipath": "Three ideal paths", "umi": "TR 38.901 urban microcell, line of sight"}
 AGAINST = {"epsilon_w": "z", "epsilon_d": "x", "mu": "updates"}
+RAYLEIGH = "rayleigh_distance_m"
+# The lines of one estimator at several SNRs, in a sweep.
+SNR_DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 4)), (0, (1, 3)))
 
 
 def axis_of(key: str) -> tuple[str, float, str]:
@@ -63,7 +42,7 @@ def draw_plots(results: Results, folder: Path) -> list[str]:
     if all(row.get("nmse_db") is None for row in results.rows):
         wanted = ["explained" if name == "nmse_db" else name for name in wanted]
     for name in wanted:
-        with mpl.rc_context(RC):
+        with styled(results.config.get("plot_style")):
             # A link is always judged against the SNR.
             swept_link = results.config.get("task") == "link" and results.config["sweep"]["key"]
             plot = nmse_panels if swept_link else metric_plot
@@ -73,7 +52,10 @@ def draw_plots(results: Results, folder: Path) -> list[str]:
                 continue
             if results.config["title"]:
                 title = as_text(str(results.config["title"]))
-                figure.suptitle(title, size="medium") if len(figure.axes) > 1 else figure.axes[0].set_title(title)
+                if len(figure.axes) > 1:
+                    figure.suptitle(title, size="medium")
+                else:
+                    figure.axes[0].set_title(title, wrap=True)
             save_figure(figure, folder, name)
             write_csv(folder / f"{name}.csv", rows)
     return empty
@@ -82,17 +64,19 @@ def draw_plots(results: Results, folder: Path) -> list[str]:
 def metric_plot(results: Results, metric: str) -> tuple[Figure, list[Row]]:
     """`metric` against its own variable, the swept key or the SNR; for a single point, by estimator."""
     key = AGAINST.get(metric, results.config["sweep"]["key"])
-    columns = ("estimator", key, "snr_db", metric, f"{metric}_low", f"{metric}_high")
+    columns = ("estimator", key, "snr_db", metric, f"{metric}_low", f"{metric}_high", RAYLEIGH)
     rows = [row for row in results.rows + results.bounds + results.samples if isinstance(row.get(metric), Real)]
     rows = [{column: row[column] for column in columns if column in row} for row in rows]
     several_snrs = len({row.get("snr_db") for row in rows}) > 1
-    figure = new_figure()
+    figure, looks = single_figure(), looks_of(results)
     axes = figure.add_subplot()
     if rows and (key or several_snrs):
-        _lines(axes, rows, key or "snr_db", metric, split_snrs=bool(key) and several_snrs)
-        figure.legend(loc="outside right center")
+        _lines(axes, rows, key or "snr_db", metric, looks, split_snrs=bool(key) and several_snrs)
+        if key == "distance" and rows[0].get(RAYLEIGH):
+            _mark_rayleigh(axes, rows[0][RAYLEIGH])
+        add_legend(figure)
     elif rows:
-        _dots(axes, rows, metric)
+        _dots(axes, rows, metric, looks)
     return figure, rows
 
 
@@ -100,21 +84,30 @@ def nmse_panels(results: Results, metric: str = "nmse_db") -> tuple[Figure, list
     """`metric` against the SNR, with a panel for each swept value."""
     key, (_, rows) = results.config["sweep"]["key"], metric_plot(results, metric)
     values = list(dict.fromkeys(label(row.get(key)) for row in rows))
-    figure = new_figure(3.4 * max(len(values), 1) + 2.4, 3.6)
+    figure = new_figure(3.6 * max(len(values), 1), 3.0)
     for place, value in enumerate(values, 1):
         axes = figure.add_subplot(1, len(values), place)
-        _lines(axes, [row for row in rows if label(row.get(key)) == value], "snr_db", metric, split_snrs=False)
+        members = [row for row in rows if label(row.get(key)) == value]
+        _lines(axes, members, "snr_db", metric, looks_of(results), split_snrs=False)
         axes.set_title(as_text(PANEL_TITLES.get(value, f"{key} = {value}") if key else ""))
-    lines = {line.get_label(): line for axes in figure.axes for line in axes.lines}
-    if lines:
-        figure.legend(handles=list(lines.values()), loc="outside right center")
+    add_legend(figure)
     return figure, rows
 
 
 SPECIAL = {**MAPS, "nmse_panels": nmse_panels}
 
 
-def _lines(axes: Axes, rows: list[Row], key: str, metric: str, split_snrs: bool) -> None:
+def _mark_rayleigh(axes: Axes, distance: float) -> None:
+    """A vertical line at the Rayleigh distance, in metres. Far off the axis, only the legend gives it."""
+    low, high = axes.dataLim.intervalx
+    name = f"Rayleigh distance, {distance:.{0 if distance >= 10 else 2}f} m"
+    if low / 2 <= distance <= 2 * high:
+        axes.axvline(distance, color="0.35", linestyle=(0, (5, 3)), linewidth=0.9, label=name)
+    else:
+        axes.plot([], [], linestyle="", label=f"{name} (off the axis)")
+
+
+def _lines(axes: Axes, rows: list[Row], key: str, metric: str, looks: Looks, split_snrs: bool) -> None:
     (x_label, factor, _), (y_label, _, scale) = axis_of(key), axis_of(metric)
     numeric = all(isinstance(row[key], Real) for row in rows)
     series: dict[tuple[str, Any], list[Row]] = {}
@@ -125,13 +118,17 @@ def _lines(axes: Axes, rows: list[Row], key: str, metric: str, split_snrs: bool)
     snrs = list(dict.fromkeys(snr_db for _, snr_db in series))
     for (name, snr_db), line in sorted(series.items(), key=lambda item: order.index(item[0][0])):
         x = [row[key] * factor if numeric else as_text(label(row[key])) for row in line]
-        style = line_style(name)
+        style = line_style(name, looks)
         if split_snrs:
-            style |= {"label": f"{style['label']}, {snr_db:g} dB", "alpha": (1 + snrs.index(snr_db)) / len(snrs)}
+            place = snrs.index(snr_db)
+            style |= {"label": f"{style['label']}, {snr_db:g} dB", "alpha": 0.3 + 0.7 * (1 + place) / len(snrs)}
+            if style["marker"] and style["linestyle"] == "-":
+                style["linestyle"] = SNR_DASHES[(len(snrs) - 1 - place) % len(SNR_DASHES)]
         axes.plot(x, [row[metric] for row in line], **style)
         if all(row.get(f"{metric}_low") is not None for row in line):
             low, high = ([row[f"{metric}_{end}"] for row in line] for end in ("low", "high"))
-            axes.fill_between(x, low, high, color=style["color"], alpha=0.13, linewidth=0)
+            # Many bands on top of each other would hide the lines in greyscale.
+            axes.fill_between(x, low, high, color=style["color"], alpha=min(0.13, 0.7 / len(series)), linewidth=0)
     axes.set(xlabel=x_label, ylabel=y_label, yscale=scale if series else "linear")
     values = sorted({row[key] * factor for line in series.values() for row in line}) if numeric else []
     if 0 < len(values) <= 11 and values[0] > 0 and values[-1] >= 16 * values[0]:
@@ -142,8 +139,8 @@ def _lines(axes: Axes, rows: list[Row], key: str, metric: str, split_snrs: bool)
         axes.set_xticks(values, [f"{value:g}".replace("-", "−") for value in values])
 
 
-def _dots(axes: Axes, rows: list[Row], metric: str) -> None:
-    styles = [line_style(row["estimator"]) for row in rows]
+def _dots(axes: Axes, rows: list[Row], metric: str, looks: Looks) -> None:
+    styles = [line_style(row["estimator"], looks) for row in rows]
     for place, (row, style) in enumerate(zip(rows, styles, strict=True)):
         if row.get(f"{metric}_low") is not None:
             axes.plot([row[f"{metric}_low"], row[f"{metric}_high"]], [place, place], color=style["color"])
@@ -153,3 +150,4 @@ def _dots(axes: Axes, rows: list[Row], metric: str) -> None:
     name, _, scale = axis_of(metric)
     positive = all(row[metric] > 0 for row in rows)
     axes.set(xlabel=name, xscale=scale if positive else "linear", ylim=(len(rows) - 0.5, -0.5))
+    plain_log_ticks(axes.xaxis)

@@ -94,11 +94,13 @@ class Comparison:
         return accepted, notes
 
     @torch.no_grad()
+    def _estimate(self, contender: Contender, trials: Trials, snr_db: float | None) -> Estimate:
+        return contender.estimate(self._pilots(trials, snr_db, contender)[0], trials)
+
     def main_estimate(self, trials: Trials, snr_db: float | None) -> Estimate:
         """The main estimator's estimate of these trials. Screening warnings are left to the note of `measure`."""
-        main = self.contenders[0]
         with warnings.catch_warnings(action="ignore", category=ScreeningWarning):
-            return main.estimate(self._pilots(trials, snr_db, main)[0], trials)
+            return self._estimate(self.contenders[0], trials, snr_db)
 
     def measure(self, snr_db: float | None, advance: Advance) -> Outcome:
         """One row for each estimator at this SNR. Only the first process gets them."""
@@ -183,6 +185,8 @@ class Comparison:
         if isinstance(contender.estimator, StoredEstimates):
             return {}
         count = min(complexity.COUNTED_TRIALS, self.batch_size, self.source.num_trials)
+        # After a run on one trial, what serves all trials is built and kept, and what depends on the batch is not.
+        self._estimate(contender, self.source.trials(0, 1), snr_db)
         trials = self.source.trials(0, count)
         work = partial(contender.estimate, self._pilots(trials, snr_db, contender)[0], trials)
         operations = complexity.count_operations(work, count)

@@ -68,6 +68,7 @@ class Results(Outcome):
     Attributes:
         inputs: Fingerprints of the files that the run read.
         finished: The points that are done, each as [sweep value, SNR].
+        earlier_estimators: Those of the command's earlier studies, which keep their colours and markers in this one.
     """
 
     config: dict[str, Any] = field(default_factory=dict)
@@ -75,6 +76,7 @@ class Results(Outcome):
     finished: list[list[Any]] = field(default_factory=list)
     complete: bool = False
     versions: dict[str, str] = field(default_factory=versions)
+    earlier_estimators: list[str] = field(default_factory=list)
 
     def save(self, folder: Path) -> None:
         """Write results.json and results.csv."""
@@ -90,6 +92,7 @@ class Results(Outcome):
         try:
             content = json.loads(path.read_text(encoding="utf-8"))
             if content["format_version"] <= RESULTS_FORMAT_VERSION:
+                content.setdefault("earlier_estimators", [])  # Files of 0.3.0 and before lack it.
                 return cls(**{part.name: content[part.name] for part in fields(cls)})
         except FileNotFoundError:
             raise InputError(f"{path} is not there; give the folder of an earlier run.") from None

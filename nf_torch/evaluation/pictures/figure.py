@@ -15,7 +15,7 @@ from nf_torch.evaluation.pictures.place_panels import ARRAY, draw_maps, draw_pro
 from nf_torch.evaluation.pictures.power_panels import draw_power, power_rows
 from nf_torch.evaluation.pictures.symbols import COLOURS, FOUND, TRACKS, TRUE
 from nf_torch.evaluation.pictures.trial import Trial
-from nf_torch.evaluation.style import RC, as_text, new_figure
+from nf_torch.evaluation.style import RC, as_text, fonts_of, new_figure
 from nf_torch.files.atomic import replacing
 
 FORMATS = ("png", "pdf", "svg")
@@ -42,14 +42,14 @@ def _key(trial: Trial) -> list[Artist]:
     return [symbol for used, symbol in symbols if used]
 
 
-def draw_trial(trial: Trial, title: str, path: Path | None = None) -> Figure:
+def draw_trial(trial: Trial, title: str, path: Path | None = None, style: object = None) -> Figure:
     """The picture, which is also written to `path` if there is one."""
     ending = None if path is None else check_choice("the ending of path", path.suffix[1:].lower(), FORMATS)
     rows, line = len(power_rows(trial)), trial.system.array.dimensions == 1
     facts = list(trial.facts)
     if len(trial.scan.antennas) < trial.system.num_antennas:
         facts.append(f"power at {len(trial.scan.antennas)} of the {trial.system.num_antennas} antennas")
-    with mpl.rc_context(RC):
+    with mpl.rc_context(RC | fonts_of(style)):
         widths = [1, 1 if line else 1.6, *[0.75] * bool(trial.tracks)]
         figure = new_figure(14 if trial.tracks else 11.5, ROW_HEIGHT * (rows + 1) + 1.1)
         grid = figure.add_gridspec(2, len(widths), height_ratios=[rows, 1], width_ratios=widths)

@@ -14,8 +14,11 @@ def picture_paths(folder: Path, count: int) -> dict[int, Path]:
     return {index: folder / f"trial_{index}.png" for index in range(count)}
 
 
-def draw_pictures(step: Step, paths: dict[int, Path]) -> None:
-    """Estimate these trials once more and draw each to its file. Only a comparison has estimates to draw."""
+def draw_pictures(step: Step, paths: dict[int, Path], style: object = None) -> None:
+    """Estimate these trials once more and draw each to its file. Only a comparison has estimates to draw.
+
+    The pictures take only their typeface from the Matplotlib `style`.
+    """
     if not paths or not isinstance(task := step.build(), Comparison):
         return
     from nf_torch.evaluation.pictures.figure import draw_trial  # Slow to import.
@@ -27,4 +30,4 @@ def draw_pictures(step: Step, paths: dict[int, Path]) -> None:
         trials = task.source.trials(index, index + 1)
         pilots = task.source.pilots(trials, snr_db, main.front_end)
         trial = describe(pilots, task.main_estimate(trials, snr_db), trials)
-        draw_trial(trial, ", ".join([f"{main.name} on trial {index}", *point]), path)
+        draw_trial(trial, ", ".join([f"{main.name} on trial {index}", *point]), path, style)
