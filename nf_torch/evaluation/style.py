@@ -154,7 +154,7 @@ def add_legend(figure: Figure) -> None:
     handles = [line for name, line in lines.items() if not name.startswith("_")]
     for columns in range(min(MOST_LEGEND_COLUMNS, len(handles)), 0, -1):
         legend = figure.legend(handles=handles, loc="outside lower center", ncols=columns, columnspacing=1.2)
-        width, height = legend.get_window_extent().size / figure.dpi
+        width, height = (pixels / figure.dpi for pixels in legend.get_window_extent().size)
         if width <= figure.get_figwidth() or columns == 1:
             figure.set_size_inches(max(width, figure.get_figwidth()), figure.get_figheight() + height)
             return
