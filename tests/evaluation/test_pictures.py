@@ -137,7 +137,7 @@ def test_a_run_draws_its_first_trials_once_and_leaves_no_stale_ones(evaluate, mo
 
     titles = []
 
-    def draw(trial, title, path):
+    def draw(trial, title, path, style):
         titles.append(title)
         path.write_bytes((folder / "trial_0.png").read_bytes())
 
