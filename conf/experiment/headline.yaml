@@ -5,6 +5,6 @@ defaults:
   - override /scenario: multipath
 
 title: Table II, 3 paths
-baselines: [dlomp_unfolded, dlomp, pomp_uniform, pomp_nonuniform, genie_ls]
+baselines: [dlomp_unfolded, dlomp, psomp, psigw, genie_ls]
 snr_db: [-20, -10, 0, 10, 20, 30]
 trials: 500

@@ -7,7 +7,7 @@ defaults:
 baselines:
   - {estimator: dlomp_unfolded, front_end: two_subarrays}
   - {estimator: dlomp, front_end: two_subarrays}
-  - pomp_uniform
+  - psomp
   - lmmse
 sweep:
   key: scenario

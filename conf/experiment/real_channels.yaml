@@ -11,7 +11,8 @@ baselines:
   - {estimator: dlomp_coherent, name: diffuse_alone_classical, max_paths: 0}
   - {estimator: dlomp_coherent_unfolded, name: diffuse_alone_learned, max_paths: 0}
   - lmmse
-  - {estimator: pomp_nonuniform, angle_oversampling: 2}
+  - psomp
+  - {estimator: psomp, name: psomp_10_atoms, max_paths: 5}   # Fewer atoms leave more to the diffuse stage.
 refine: true
 add_diffuse: learned
 num_paths: auto

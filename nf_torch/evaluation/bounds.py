@@ -61,7 +61,8 @@ class Bounds:
             for model in models:
                 bound = cramer_rao_bound(pilots, trials.paths, model)
                 angle = bound.angle_std if bound.principal_angle_std is None else bound.principal_angle_std
-                figures = [bound.nmse, angle, bound.distance_std]
+                distance = bound.distance_std.masked_fill(trials.paths.is_far(self.source.system), math.nan)
+                figures = [bound.nmse, angle, distance]
                 if bound.velocity_std is not None:
                     # The user's, on its two worst axes. The third is radial, and the Doppler shift gives it far better.
                     figures.append(pick(bound.velocity_std, power(trials.paths.gain).argmax(1))[:, None, :2])

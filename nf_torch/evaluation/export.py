@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from nf_torch.evaluation.sources import Source
 from nf_torch.files.arrays import Spool, system_arrays, write_arrays
 from nf_torch.physics.pilots import Pilots
@@ -45,4 +47,8 @@ def export(source: Source, batches: Sequence[tuple[int, int]], snr_db: float | N
         else:
             tensors[key] = front_end.expand(len(pilots), *front_end.shape[1:])
         spool.append({name: tensor.numpy(force=True) for name, tensor in tensors.items() if tensor is not None})
-    write_arrays(path, spool.finish() | shared | system_arrays(source.system))
+    arrays = spool.finish()
+    for key in ("user_position", "los_distance", "los_cos_angle"):
+        if key in arrays and np.isnan(arrays[key]).any():  # A user in the far field has none, and a file needs all.
+            del arrays[key]
+    write_arrays(path, arrays | shared | system_arrays(source.system))

@@ -33,7 +33,7 @@ class Bound(Batch):
         nmse: [trials], linear, over the whole array.
         cos_angle_std: [trials, paths].
         angle_std: [trials, paths], in radians: the rms angle between the estimated and the true direction.
-        distance_std: [trials, paths], in metres. NaN for a plane wave, whose 1 / r still counts as unknown.
+        distance_std: [trials, paths], in metres. Infinite for a plane wave, whose 1 / r still counts as unknown.
         direction_std: [trials, paths, 3], of each component of `Estimate.direction`, if the array has positions.
         principal_angle_std: [trials, paths, 2], in radians, along the axes of the error's ellipse. None on a line.
         doppler_std: [trials, paths], in Hz, if the snapshots have several times.
@@ -206,7 +206,7 @@ def cramer_rao_bound(pilots: Pilots, paths: Paths, gains: str = "coherent") -> B
         nmse=noise * error / channel_energy(whole, amplitude),
         cos_angle_std=deviation[..., 0],
         angle_std=components.sum(-1).sqrt(),
-        distance_std=(deviation[..., dimensions] * paths.distance**2).masked_fill(paths.is_far(system), torch.nan),
+        distance_std=deviation[..., dimensions] * paths.distance**2,
         direction_std=None if system.antenna_positions is None else components.sqrt(),
         principal_angle_std=None
         if dimensions == 1

@@ -38,7 +38,7 @@ class MUSIC(PathEstimator):
 
     Args:
         num_paths: L, or "auto" to count the eigenvalues above those of noise.
-        angle_oversampling: Angles in the grid, as a multiple of N.
+        angle_oversampling: Angles in the grid, as a multiple of N. Under 4, two subarrays often give the wrong lobe.
         beta: The coherence parameter of the grid's rings.
         iterations: Gauss-Newton steps from the grid to each peak.
         max_dictionary_mb: A larger grid is refused before it is allocated.
@@ -49,7 +49,7 @@ class MUSIC(PathEstimator):
         system: System,
         num_paths: PathCount = "auto",
         *,
-        angle_oversampling: float = 2,
+        angle_oversampling: float = 4,
         beta: float = 1.2,
         iterations: int = 6,
         max_paths: int = 10,

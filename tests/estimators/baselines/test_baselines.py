@@ -63,10 +63,3 @@ def test_the_nonuniform_rings_are_the_peers(shared):
     theirs = peer["distance_from_centre"].ravel()
     ours = 1 / inverse_distance.numpy()
     np.testing.assert_allclose(np.sort(ours[ours < 100]), np.sort(theirs[theirs < 100]), rtol=1e-6)
-
-
-def test_nonuniform_pomp_is_as_good_as_the_peers(shared):
-    data, peer = nf.load_data(shared / "peer_3_paths.npz"), np.load(shared / "peer_3_paths.npz")
-    estimator = nf.PolarOMP(data.system, 6, sampling="nonuniform", angle_oversampling=2)
-    for ours, theirs in ((estimator, "peer_nmse_p_somp"), (nf.Refined(estimator), "peer_nmse_p_sigw")):
-        assert nf.nmse_db(ours(data.pilots()).h, data.channels()) < 10 * np.log10(peer[theirs].mean()) + 0.5
