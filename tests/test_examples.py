@@ -51,3 +51,11 @@ def test_the_ray_tracer_made_the_sample(tmp_path):
         nf.nmse_db(nf.load_data(tmp_path / "one.npz").channels(), nf.load_data(EXAMPLES / "street.npz").channels(0, 1))
         < -20
     )
+
+
+def test_my_paper_writes_its_figures_and_tables(evaluate):
+    few = ("trials=2", "snr_db=10", "system.num_subcarriers=4")
+    folder = evaluate(OWN_CONFIGS, "experiment=my_paper", *few, plots=True).folder
+    assert all((folder / study / "nmse_db.pdf").exists() for study in ("my_pilots", "my_distance"))
+    table = (folder / "my_costs/results.tex").read_text()
+    assert all(name in table for name in (r"my\_layer", "SOMP", "SIGW", "MUSIC", "FLOP"))
