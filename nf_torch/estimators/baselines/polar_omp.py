@@ -213,10 +213,10 @@ class PolarOMP(Pursuit):
         assert tables.dictionary is not None
         cos_angle, inverse_distance, columns = tables.dictionary
         (measured,) = tables.measured.get(operator.contents(), partial(self._measure, operator, columns))
-        shared, leading = operator.num_trials == 1, residual
+        is_shared, leading = operator.num_trials == 1, residual
         if self.components is not None and residual.shape[1] > self.components:
             leading = principal_axes(residual)[..., -self.components :].mH @ residual
-        if shared:
+        if is_shared:
             score = _correlation_power(measured, leading)
         else:
             score = _correlation_power(columns, operator.back_project(leading)) * measured
@@ -224,7 +224,7 @@ class PolarOMP(Pursuit):
             best = score.argmax(1, keepdim=True)
         else:
             shortlist = score.topk(min(SHORTLIST, score.shape[1])).indices
-            atoms = measured[shortlist].conj() if shared else operator.measure(columns[shortlist].conj())
+            atoms = measured[shortlist].conj() if is_shared else operator.measure(columns[shortlist].conj())
             exact = energy(atoms @ residual.mH) * inverse_energy(energy(atoms))
             best = shortlist.gather(1, exact.argmax(1, keepdim=True))
         return Support.on_line(cos_angle[best], inverse_distance[best])
