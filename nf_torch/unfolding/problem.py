@@ -163,7 +163,10 @@ class Problem:
         Message passing can diverge on a few measurements at a high SNR, and fill what Φ does not see.
         """
         suggested = self.total(self.channel_power.detach())
-        sound = self.total(self.mean(power(self.masked(x.detach())).mean(2, keepdim=True))) <= MOST_ENERGY * suggested
+        # After whitening, the strong measurements alone set `channel_power`, so the limit also weighs all alike.
+        even = self.mean((power(self.signal.detach()) / safe_divisor(self.row_energy)).mean(2, keepdim=True))
+        limit = MOST_ENERGY * self.total(even).maximum(suggested)
+        sound = self.total(self.mean(power(self.masked(x.detach())).mean(2, keepdim=True))) <= limit
         if sound.all():
             return x, error
         return x.where(sound[:, None, None], self.wiener_of_white_residual(self.signal)), error.where(sound, suggested)

@@ -115,5 +115,10 @@ def test_a_swept_link_is_plotted_against_the_snr(monkeypatch, tmp_path):
     config = {"task": "link", "sweep": {"key": "link.speed"}, "plots": ["bler"], "title": None}
     figures = []
     monkeypatch.setattr(plots, "save_figure", lambda figure, *_: figures.append(figure))
-    assert plots.draw_plots(SimpleNamespace(config=config, rows=rows, bounds=[], samples=[]), tmp_path) == []
+    assert (
+        plots.draw_plots(
+            SimpleNamespace(config=config, rows=rows, bounds=[], samples=[], earlier_estimators=[]), tmp_path
+        )
+        == []
+    )
     assert [(axes.get_xlabel(), list(axes.get_xticks())) for axes in figures[0].axes] == [("SNR (dB)", [-10, -8])] * 2

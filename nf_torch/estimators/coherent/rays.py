@@ -131,9 +131,9 @@ def with_more_rays(observation: Observation, fit: Fit, finder: PathFinder, most:
     is_small = (left < NEXT_TO_NOTHING * fit[trials].excess(part)) | (
         (left < SMALL_REST * grown.cost) & _has_no_rival(part)
     )
-    are_clear = (grown.support.counts > CAREFUL_PATHS) | (
-        grown.weakest(3) > FAINT * finder.detection_threshold(part, grown)
-    )
+    clear = FAINT * finder.detection_threshold(part, grown)
+    are_many = (grown.path_energy > clear[:, None]).sum(1).maximum(fit.support.counts[trials]) >= CAREFUL_PATHS
+    are_clear = are_many | (grown.weakest(3) > clear) | _has_no_rival(part)
     clean = where_true((~holds_channel(part, grown.residual) | (grown.support.counts >= most) | is_small) & are_clear)
     return fit.put(trials[clean], grown[clean]) if len(clean) else fit
 

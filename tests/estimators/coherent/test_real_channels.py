@@ -86,8 +86,9 @@ def test_other_bands(build, band):
 
 def test_learned_gains_beat_classical_ones_and_know_their_error():
     channels, pilots = clustered(snr_db=10, trials=32)
-    learned = nf.load_checkpoint("dlomp_coherent_unfolded", SYSTEM, held_out=False)(pilots)
-    gain = nf.nmse(nf.CoherentDLOMP(SYSTEM, held_out=False)(pilots).h, channels.h) / nf.nmse(learned.h, channels.h)
+    options = {"held_out": False, "max_paths": 12}  # So that neither the blend nor rays replace the diffuse stage.
+    learned = nf.load_checkpoint("dlomp_coherent_unfolded", SYSTEM, **options)(pilots)
+    gain = nf.nmse(nf.CoherentDLOMP(SYSTEM, **options)(pilots).h, channels.h) / nf.nmse(learned.h, channels.h)
     assert 10 * gain.log10().mean() > 0.4 and within_3_db(learned, channels.h) > 0.8
 
 
