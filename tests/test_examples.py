@@ -54,7 +54,7 @@ def test_the_ray_tracer_made_the_sample(tmp_path):
 
 
 def test_my_paper_writes_its_figures_and_tables(evaluate):
-    few = ("trials=2", "snr_db=10", "system.num_subcarriers=4", "system.beam_squint=false")
+    few = ("trials=2", "snr_db=10", "system.num_subcarriers=4")
     folder = evaluate(OWN_CONFIGS, "experiment=my_paper", *few, plots=True).folder
     assert all((folder / study / "nmse_db.pdf").exists() for study in ("my_pilots", "my_distance"))
     table = (folder / "my_costs/results.tex").read_text()
