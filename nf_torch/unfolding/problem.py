@@ -163,7 +163,8 @@ class Problem:
         Message passing can diverge on a few measurements at a high SNR, and fill what Φ does not see.
         """
         suggested = self.total(self.channel_power.detach())
-        # After whitening, the strong measurements alone set `channel_power`, so the limit also weighs all alike.
+        # `channel_power` follows the strongest rows of Φ, and whitening makes the rows very unequal. A channel that
+        # lies in the weak rows is no divergence, so `even` gives its power with every row weighed alike.
         even = self.mean((power(self.signal.detach()) / safe_divisor(self.row_energy)).mean(2, keepdim=True))
         limit = MOST_ENERGY * self.total(even).maximum(suggested)
         sound = self.total(self.mean(power(self.masked(x.detach())).mean(2, keepdim=True))) <= limit

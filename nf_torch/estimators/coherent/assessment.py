@@ -270,7 +270,6 @@ def _unfound_energy(observation: Observation, fit: Fit, noise: Tensor) -> Tensor
     excess = observation.pooled(fit.cost / noise - flat.num_values) + fit.unknowns / snapshots
     score = (excess / deviation).clamp(-3, 8)
     seen = deviation * score.clamp_min(1) * (4 * (score - 2.7)).sigmoid()
-    each = torch.where(
-        fit.support.counts > CAREFUL_PATHS, UNFOUND_ENERGY / 3, UNFOUND_ENERGY
-    )  # Rays' threshold is lower.
+    # Among many rays the detection threshold is lower, so the paths that stay unfound hold less energy.
+    each = torch.where(fit.support.counts > CAREFUL_PATHS, UNFOUND_ENERGY / 3, UNFOUND_ENERGY)
     return noise * flat.energy_factor * (seen + each.to(noise) * (faint - FEW_PATHS).clamp_min(0))

@@ -131,6 +131,7 @@ def with_more_rays(observation: Observation, fit: Fit, finder: PathFinder, most:
     is_small = (left < NEXT_TO_NOTHING * fit[trials].excess(part)) | (
         (left < SMALL_REST * grown.cost) & _has_no_rival(part)
     )
+    # Faint rays count only beside many paths that are clear, or where the diffuse stage cannot replace them.
     clear = FAINT * finder.detection_threshold(part, grown)
     are_many = (grown.path_energy > clear[:, None]).sum(1).maximum(fit.support.counts[trials]) >= CAREFUL_PATHS
     are_clear = are_many | (grown.weakest(3) > clear) | _has_no_rival(part)
@@ -161,6 +162,7 @@ def _grown(observation: Observation, fit: Fit, finder: PathFinder, most: int) ->
     needed = counts + torch.where(counts < CAREFUL_PATHS, FEWEST_RAYS, 1)
     state = _Progress(where_true(~accepted), needed, fit.cost * torch.nan, fit.cost[:, None][:, :0])
     has_no_rival, first_cost = _has_no_rival(observation), fit.cost
+    # Giving up on rays is costly where the diffuse stage cannot take over, so each may then explain less.
     least_share = LEAST_SHARE / 2 if has_no_rival else LEAST_SHARE
     while len(state.trials):
         size = ROUND if state.crowding.shape[1] else FIRST_ROUND
